@@ -7,6 +7,7 @@ from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import edgets
@@ -14,6 +15,7 @@ from benchmarks.common import Figure, Options
 from benchmarks.speed._timing import simulated_plant
 
 ROWS, STREAMS, SCANS = 25_000, 1000, 100
+ROUNDS = 5  # for the monitor, whose smaller job is too short to time once
 
 
 def run(options: Options) -> Iterator[Figure]:
@@ -28,7 +30,8 @@ def run(options: Options) -> Iterator[Figure]:
         model = (options.models or ["dbdp"])[0]
         edgets.export(run=folder / model, out=folder / "engine.onnx")
         yield f"Score {ROWS:,} rows", model, _tenfold(_score, ROWS, folder)
-        yield f"Monitor {STREAMS:,} streams for {SCANS} scans", model, _tenfold(_monitor, STREAMS, folder)
+        name = f"Monitor {STREAMS:,} streams for {SCANS} scans"
+        yield name, model, _tenfold(_monitor, STREAMS, folder, rounds=ROUNDS)
 
 
 def _train(rows: int, folder: Path, model: str) -> None:
@@ -52,9 +55,9 @@ def _monitor(streams: int, folder: Path) -> None:
         )
 
 
-def _tenfold(job: Callable[..., None], size: int, *arguments: object) -> str:
-    seconds, memory = _cost_alone(job, size, *arguments)
-    more_seconds, more_memory = _cost_alone(job, 10 * size, *arguments)
+def _tenfold(job: Callable[..., None], size: int, *arguments: object, rounds: int = 1) -> str:
+    costs = [[_cost_alone(job, each, *arguments) for each in (size, 10 * size)] for _ in range(rounds)]
+    (seconds, memory), (more_seconds, more_memory) = np.median(costs, axis=0)
     tenfold = f"{more_seconds / seconds:.1f} x the time, {more_memory / memory:.1f} x the memory"
     return f"{seconds:.1f} s of CPU and {memory:.0f} MiB; at ten times, {tenfold}"
 

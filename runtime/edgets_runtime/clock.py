@@ -1,5 +1,6 @@
 """Event time. Inside the runtime it is whole microseconds since 1970, in UTC."""
 
+from collections.abc import Sequence
 from datetime import datetime, timedelta, timezone
 from functools import lru_cache
 from numbers import Real
@@ -7,6 +8,7 @@ from time import time_ns
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
 from edgets_runtime.errors import DataError
 
@@ -39,6 +41,14 @@ def parse_time(value: object) -> int:
     except (ValueError, OverflowError, msgspec.ValidationError):
         pass
     raise DataError(f"time {value!r:.60} is neither like 2026-01-01T00:00:00Z nor an epoch number")
+
+
+def parse_times(values: Sequence[object]) -> NDArray[np.int64]:
+    """The samples of one scan share their time, so each time is parsed once."""
+    if not set(map(type, values)) <= {str, int, float}:  # others may be equal, and yet mean different times
+        return np.fromiter(map(parse_time, values), np.int64, len(values))
+    times = {value: parse_time(value) for value in set(values)}
+    return np.fromiter(map(times.__getitem__, values), np.int64, len(values))
 
 
 def _microseconds(value: object) -> int:

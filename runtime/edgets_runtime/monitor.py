@@ -4,16 +4,18 @@ import os
 import re
 import threading
 import time
-from collections import defaultdict, deque
+from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from fnmatch import translate
 from functools import lru_cache
 from typing import Any
 
+import numpy as np
 from msgspec.structs import replace
 
 from edgets_runtime.alarms import Notices
+from edgets_runtime.blocks import Block
 from edgets_runtime.clock import to_datetime
 from edgets_runtime.engines.engine import Engine, load_engine
 from edgets_runtime.errors import ConfigError, DataError, NotFoundError
@@ -21,15 +23,14 @@ from edgets_runtime.events import Event, EventLog
 from edgets_runtime.files import StrPath
 from edgets_runtime.rules import parse_rules, refuse_unknown_rules
 from edgets_runtime.samples import Reply, Sample, Status, parse_sample, stream_of
-from edgets_runtime.scans import LEAST_STREAMS, Block, Scan, collector_paused
+from edgets_runtime.scans import Samples, Scan, as_batch, collector_paused, parts, scan_of
 from edgets_runtime.tasks import lane_type
-from edgets_runtime.tasks.base import STATES, Lane, Watch
-from edgets_runtime.whole_samples import plain
+from edgets_runtime.tasks.base import STATES, Lane, Together, Watch
 
 MAX_STREAMS = 20_000
 MAX_SHELF_SECONDS = 30 * 86_400
 
-Taken = list[Sample | Block]
+Taken = list[tuple[Sample, Reply] | Together]  # what was not rejected, with each stream's samples in order
 
 _FURTHEST_FIRST: tuple[Status, ...] = ("ok", "warming_up", "pending", "duplicate", "late", "rejected")
 
@@ -82,6 +83,7 @@ class Monitor:
         self._fallbacks: deque[tuple[str, str]] = deque()  # any thread that runs an engine may add one
         self._shelved_until: dict[str, float] = {}
         self._rules = {each.engine.name: {**(rules or {}), **each.rules} for each in assignments}
+        self._routed = any(each.streams for each in assignments)
         self._route = _router([each.streams for each in assignments])
         self.lanes = [self._lane(each.engine) for each in assignments]
         for lane in self.lanes:
@@ -91,14 +93,14 @@ class Monitor:
     def engines(self) -> tuple[Engine, ...]:
         return tuple(lane.engine for lane in self.lanes)
 
-    def push(self, samples: Mapping[str, Any] | Iterable[Mapping[str, Any] | Sample]) -> list[Reply]:
+    def push(self, samples: Samples) -> list[Reply]:
         """Take one sample or many, and reply to each in order. A bad sample is `rejected`, not raised."""
-        batch = [samples] if isinstance(samples, Mapping) else list(samples)
+        batch = as_batch(samples)
         with self._lock:
             now = self._clock()
             self._unshelve(now)
             taken: Taken = []
-            if scan := Scan.of(batch):
+            if scan := scan_of(batch):
                 with collector_paused():
                     replies = self._accept_scan(batch, scan, now, taken)
             else:
@@ -167,12 +169,12 @@ class Monitor:
         if not 0 <= seconds <= MAX_SHELF_SECONDS:
             raise ConfigError(f"Shelving lasts from 0 to {MAX_SHELF_SECONDS} seconds (30 days).")
         with self._lock:
-            if not (watches := self._watches(stream)):
+            if not self._watches(stream):
                 raise NotFoundError(f"There is no stream {stream!r:.60}.")
             now = self._clock()
             self._shelved_until[stream] = now + seconds
-            for watch in watches.values():
-                watch.annunciator.shelve(seconds > 0)
+            for lane in self.lanes:
+                lane.shelve(stream, seconds > 0)
             self._done("shelve", now, stream, seconds)
 
     def _done(self, method: str, now: float, *arguments: object) -> None:
@@ -193,25 +195,25 @@ class Monitor:
         engine.on_fallback.append(lambda reason: self._fallbacks.append((engine.name, reason)))
         return lane
 
-    def _accept_scan(self, batch: Sequence[object], scan: Scan, now: float, taken: Taken) -> list[Reply]:
+    def _accept_scan(
+        self, batch: Sequence[object] | Block, scan: Scan | Block, now: float, taken: Taken
+    ) -> list[Reply]:
         """Each stream's samples are taken in order, but those of different streams need not be."""
-        replies: list[Any] = [None] * len(batch)
-        for turn in scan.turns():
-            routed: defaultdict[tuple[int, ...], list[int]] = defaultdict(list)
-            for index in turn:
-                routed[self._route(scan.streams[index])].append(index)
-            for numbers, indices in routed.items():
-                done: Sequence[Reply | None] = [None] * len(indices)
-                if len(numbers) == 1 and len(indices) >= LEAST_STREAMS:
-                    block, done = self.lanes[numbers[0]].accept_steady(scan.part(indices), now)
-                    taken += [block] if block else []
-                for index, reply in zip(indices, done, strict=True):
-                    replies[index] = reply or self._accept(batch[index], now, taken)
-        return replies
+        replies = np.empty(len(batch), object)
+        for indices in parts(scan.streams, self._route if self._routed else None):
+            numbers = self._route(scan.streams[indices[0]])
+            lane = self.lanes[numbers[0]] if len(numbers) == 1 else None
+            if lane and (together := lane.accept_steady(scan.part(indices), now)):
+                taken.append(together)
+                replies[indices[together.places]] = np.fromiter(together.replies, object)
+                indices = np.delete(indices, together.places)
+            for index in indices.tolist():
+                replies[index] = self._accept(batch[index], now, taken)
+        return list(replies.tolist())
 
     def _accept(self, raw: object, now: float, taken: Taken) -> Reply:
         try:
-            sample = raw if isinstance(raw, Sample) else parse_sample(raw := plain(raw))
+            sample = raw if isinstance(raw, Sample) else parse_sample(raw)
         except DataError as error:
             return Reply(stream_of(raw), None, "rejected", {}, error=str(error))
 
@@ -221,7 +223,7 @@ class Monitor:
         except DataError as error:
             reply.error = str(error)
             return reply
-        taken.append(sample)
+        taken.append((sample, reply))
         statuses = [lane.accept(sample, reading, reply, now) for lane, reading in readings]
         reply.status = statuses[0] if len(statuses) == 1 else min(statuses, key=_FURTHEST_FIRST.index)
         if reply.missing:
@@ -247,13 +249,16 @@ class Monitor:
         return event
 
     def _watches(self, stream: str) -> dict[str, Watch]:
-        return {lane.engine.name: lane.watches[stream] for lane in self.lanes if stream in lane.watches}
+        lanes = [lane for lane in self.lanes if stream in lane.watches]
+        for lane in lanes:
+            lane.settle(stream)
+        return {lane.engine.name: lane.watches[stream] for lane in lanes}
 
     def _unshelve(self, now: float) -> None:
         for stream in [stream for stream, until in self._shelved_until.items() if until <= now]:
             del self._shelved_until[stream]
-            for watch in self._watches(stream).values():
-                watch.annunciator.shelve(False)
+            for lane in self.lanes:
+                lane.shelve(stream, False)
 
 
 def _router(patterns: Sequence[Sequence[str]]) -> Callable[[str], tuple[int, ...]]:

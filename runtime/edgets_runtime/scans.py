@@ -1,73 +1,101 @@
 """A batch of samples as columns, so that many streams can be handled at once."""
 
 import gc
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from itertools import count, islice
 from operator import attrgetter, itemgetter
 from typing import Any, NamedTuple
 
-import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from edgets_runtime.clock import parse_time
+from edgets_runtime.blocks import LEAST_STREAMS, Block, Indices
+from edgets_runtime.clock import parse_times
 from edgets_runtime.errors import DataError
 from edgets_runtime.samples import MAX_NAME_LENGTH, MAX_VALUES, Sample
-from edgets_runtime.whole_samples import WholeSample, plain
+from edgets_runtime.streams.channels import ChannelIndex
 
-LEAST_STREAMS = 8  # below this, one sample at a time is quicker
+_PART = 1024  # samples, so that their arrays stay in the processor's cache
 
-_FIELDS = ("stream", "time", "values")
+Samples = Mapping[str, Any] | Iterable[Mapping[str, Any] | Sample]
 
 
 class Scan(NamedTuple):
+    """Like a `Block`, but the values are still unread, and the streams' names unchecked."""
+
     streams: Sequence[str]
-    times: Sequence[int]
-    values: Sequence[Any]  # all dicts, or all the `values` of one kind of `WholeSample`
+    times: NDArray[np.int64]
+    values: Sequence[dict[str, Any]]
 
-    @classmethod
-    def of(cls, batch: Sequence[Any]) -> "Scan | None":
-        """None if there are few streams, or if any sample needs a closer look."""
-        if len(batch) < LEAST_STREAMS:
-            return None
-        kind, *others = set(map(type, batch))
-        if others:
-            batch = list(map(plain, batch))
-            kind, *others = set(map(type, batch))
-        if others or not issubclass(kind, dict | Sample | WholeSample):
-            return None
-        try:
-            fields = itemgetter(*_FIELDS) if issubclass(kind, dict) else attrgetter(*_FIELDS)
-            streams, times, values = zip(*map(fields, batch), strict=True)
-            if not (_several(streams) and (issubclass(kind, WholeSample) or _dicts(values))):
-                return None
-            return cls(streams, times if kind is Sample else list(map(parse_time, times)), values)
-        except (KeyError, DataError):
-            return None
-
-    def part(self, indices: Sequence[int]) -> "Scan":
+    def part(self, indices: Indices) -> "Scan":
         """`indices` are in order, and differ."""
         if len(indices) == len(self.streams):
             return self
-        columns: list[Any] = [[column[index] for index in indices] for column in self]
-        return Scan(*columns)
+        chosen = indices.tolist()
+        return Scan([self.streams[i] for i in chosen], self.times[indices], [self.values[i] for i in chosen])
 
-    def turns(self) -> Iterator[Sequence[int]]:
-        """The indices of each stream's first sample, then of each one's second, and so on."""
-        if len(set(self.streams)) == len(self.streams):
-            return iter([range(len(self.streams))])
-        turns: defaultdict[int, list[int]] = defaultdict(list)
-        seen: dict[str, int] = {}
-        for index, stream in enumerate(self.streams):
-            turn = seen[stream] = seen.get(stream, 0) + 1
-            turns[turn].append(index)
-        return iter(turns.values())
+    def block(self, channels: ChannelIndex) -> Block:
+        """A sample that lacks a plain number under any exact name gives a row of NaN."""
+        return Block(channels.names, self.streams, self.times, channels.read_whole(self.values))
+
+
+def as_batch(samples: Samples) -> Sequence[Any] | Block:
+    if isinstance(samples, Block):
+        return samples
+    if isinstance(samples, Mapping):
+        return [samples]
+    rest = iter(samples)
+    batch = list(islice(rest, _PART))
+    if len(batch) == _PART:  # and so no trickle from a live source, which could keep the pause up for long
+        with collector_paused():
+            batch += rest
+    return batch
+
+
+def scan_of(batch: Sequence[Any] | Block) -> Scan | Block | None:
+    """None if there are few streams, or if any sample needs a closer look."""
+    if len(batch) < LEAST_STREAMS:
+        return None
+    if isinstance(batch, Block):
+        return batch if _several(batch.streams) else None
+    kind, *others = set(map(type, batch))
+    if others or not issubclass(kind, dict | Sample):
+        return None
+    try:
+        getter: Any = attrgetter if kind is Sample else itemgetter
+        streams, times, values = (list(map(getter(field), batch)) for field in ("stream", "time", "values"))
+        if not (_all(streams, str, MAX_NAME_LENGTH) and _several(streams) and _all(values, dict, MAX_VALUES)):
+            return None
+        return Scan(streams, np.array(times, np.int64) if kind is Sample else parse_times(times), values)
+    except (KeyError, DataError):
+        return None
+
+
+def parts(streams: Sequence[str], route: Callable[[str], Hashable] | None) -> Iterator[Indices]:
+    """Cut a scan into parts that have one route, and no stream twice. Each stream's samples stay in order."""
+    routes = numbered(list(map(route, streams))) if route else None
+    for turn in _turns(streams):
+        for alike in [turn] if routes is None else [turn[each] for each in grouped(routes[turn])]:
+            yield from (alike[start : start + _PART] for start in range(0, len(alike), _PART))
+
+
+def numbered(keys: Sequence[Hashable]) -> Indices:
+    """For each key, the place at which it first comes."""
+    first: dict[Hashable, int] = {}
+    return np.fromiter(map(first.setdefault, keys, count()), np.intp, len(keys))
+
+
+def grouped(numbers: Indices) -> list[Indices]:
+    """The places of each number, from the lowest number up."""
+    order = numbers.argsort(kind="stable")
+    ends = [*(np.flatnonzero(np.diff(numbers[order])) + 1).tolist(), len(order)]
+    return [order[start:end] for start, end in zip([0, *ends], ends, strict=False)]
 
 
 @contextmanager
 def collector_paused() -> Iterator[None]:
-    """A scan's replies hold no cycles, and with thousands of streams the search for some is costly."""
+    """Samples and replies hold no cycles, and among thousands of streams a search for some is costly."""
     if not gc.isenabled():  # whoever paused it will resume it
         yield
         return
@@ -78,23 +106,19 @@ def collector_paused() -> Iterator[None]:
         gc.enable()
 
 
-def _several(streams: Sequence[Any]) -> bool:
-    names = set(map(type, streams)) == {str} and max(map(len, streams)) <= MAX_NAME_LENGTH
-    return names and len(set(streams)) >= LEAST_STREAMS
+def _turns(streams: Sequence[str]) -> list[Indices]:
+    """The places of each stream's first sample, then of each one's second, and so on."""
+    numbers, places = numbered(streams), np.arange(len(streams))
+    if (numbers == places).all():
+        return [places]
+    order = numbers.argsort(kind="stable")
+    numbers[order] = places - numbers[order].searchsorted(numbers[order])
+    return grouped(numbers)
 
 
-def _dicts(values: Sequence[Any]) -> bool:
-    return set(map(type, values)) == {dict} and max(map(len, values)) <= MAX_VALUES
+def _several(streams: Sequence[str]) -> bool:
+    return len(set(streams[:LEAST_STREAMS])) == LEAST_STREAMS or len(set(streams)) >= LEAST_STREAMS
 
 
-class Block(msgspec.Struct, gc=False):
-    """Whole rows of several streams, as the journal keeps them. `values` is [streams, channels]."""
-
-    channels: Sequence[str]
-    streams: Sequence[str]
-    times: NDArray[np.int64]
-    values: NDArray[np.float64]
-
-    def samples(self) -> Iterator[Sample]:
-        for stream, time, row in zip(self.streams, self.times.tolist(), self.values.tolist(), strict=True):
-            yield Sample(stream, time, dict(zip(self.channels, row, strict=True)))
+def _all(items: Sequence[Any], kind: type, longest: int) -> bool:
+    return set(map(type, items)) == {kind} and max(map(len, items)) <= longest

@@ -7,15 +7,17 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
 from edgets_runtime.engines.engine import Engine
 from edgets_runtime.errors import ConfigError, DeviceError, EdgetsError, NotFoundError
 from edgets_runtime.events import Event
-from edgets_runtime.monitor import Assignment, Monitor
-from edgets_runtime.samples import Reply, Sample
+from edgets_runtime.monitor import Assignment, Monitor, Taken
+from edgets_runtime.samples import Reply
 from edgets_runtime.saved import pack, unpack
+from edgets_runtime.scans import Samples, as_batch
 from edgets_runtime.store import handover, journal
 from edgets_runtime.store.database import Database, Entry, is_damage
 from edgets_runtime.store.keeper import CURSOR, Keeper, Retention, Snapshot
@@ -31,7 +33,7 @@ class Station(Monitor):
 
     Attributes:
         statuses: How many samples got each status since the start.
-        on_replies: Each is called with the samples of each push and their replies, under the monitor's lock.
+        on_taken: Each is called with what each push took, under the monitor's lock.
         failure: Why it takes no more samples: a GPU error that must stop the process, or `close`.
     """
 
@@ -50,7 +52,7 @@ class Station(Monitor):
         super().__init__(engines, rules=rules, on_event=on_event, clock=lambda: started + time.monotonic())
         self.statuses: Counter[str] = Counter()
         self.busy_seconds = 0.0
-        self.on_replies: list[Callable[[Sequence[Any], list[Reply]], object]] = []
+        self.on_taken: list[Callable[[Taken], object]] = []
         self.failure: EdgetsError | None = None
         self._news = threading.Condition(self._lock)
         self._replaying = False
@@ -62,13 +64,9 @@ class Station(Monitor):
                 self._keeper.mark(sink, marks.get(sink, marks.get(CURSOR, 0)))
             self._done("start", self._clock())
 
-    def push(
-        self,
-        samples: Mapping[str, Any] | Iterable[Mapping[str, Any] | Sample],
-        marks: Mapping[str, object] | None = None,
-    ) -> list[Reply]:
+    def push(self, samples: Samples, marks: Mapping[str, object] | None = None) -> list[Reply]:
         """`marks` say how far a source has read. They are stored with these samples or not at all."""
-        batch = [samples] if isinstance(samples, Mapping) else list(samples)
+        batch = as_batch(samples)
         with self._lock:
             if self.failure:
                 raise self.failure
@@ -81,9 +79,7 @@ class Station(Monitor):
                 self.failure = error
                 raise
             self.busy_seconds += time.perf_counter() - started
-            self.statuses.update(reply.status for reply in replies)
-            for listener in self.on_replies:
-                listener(batch, replies)
+            self.statuses.update(map(attrgetter("status"), replies))
             return replies
 
     def tick(self) -> None:
@@ -162,7 +158,7 @@ class Station(Monitor):
     def _done(self, method: str, now: float, *arguments: Any) -> None:
         if self._replaying:
             return
-        keeper, call, samples = self._keeper, None, arguments[0] if method == "push" else ()
+        keeper, call, samples = self._keeper, None, arguments[0] if method == "push" else []
         if (
             keeper.database.path
             and method in _REPLAYED
@@ -180,6 +176,8 @@ class Station(Monitor):
             keeper.write(None, 0, list(self._announced)[stored:])
         if self._announced:
             self._news.notify_all()
+        for listener in self.on_taken if method == "push" else ():
+            listener(samples)
         super()._done(method, now)
 
     def _snapshot(self) -> Snapshot:
@@ -215,7 +213,8 @@ class Station(Monitor):
         handover.merge_replayed(self._log, events, marks.get(CURSOR, 0))
         handover.end_orphans(self._log, self.lanes, (), "a restart")
         for lane in self.lanes:
-            for watch in lane.watches.values():
+            for stream, watch in lane.watches.items():
+                lane.settle(stream)
                 watch.heard_at = self._clock()  # it was we who were away, not the stream
 
     def _replay(self, calls: Iterable[list[Any]]) -> None:
@@ -223,7 +222,9 @@ class Station(Monitor):
         for method, now, arguments in calls:
             self._clock = partial(float, now)
             if method == "push":
-                arguments = [journal.samples(arguments[0])]
+                for batch in journal.batches(arguments[0]):
+                    Monitor.push(self, batch)
+                continue
             with suppress(NotFoundError):  # an event that had ended, or a stream of an engine that has gone
                 getattr(Monitor, method)(self, *arguments)
         self._clock, self._replaying = clock, False

@@ -11,13 +11,15 @@ import pytest
 
 import edgets
 from edgets.demo.pump import Fault
+from edgets_runtime.blocks import decode_block
+from edgets_runtime.console.history import History
 from edgets_runtime.monitor import Assignment
+from edgets_runtime.samples import Sample
 from edgets_runtime.saved import pack, unpack
 from edgets_runtime.scans import collector_paused
 from edgets_runtime.station import Station
 from edgets_runtime.store import handover
-from edgets_runtime.whole_samples import decode_whole, plain
-from tests.support import FakeClock, at, pump_samples, served_through_a_kill
+from tests.support import FakeClock, at, events_of, pump_samples, served_through_a_kill, statuses
 
 STREAMS, SECONDS = 18, 340
 
@@ -68,8 +70,10 @@ def run(engine, batches_of, scans, rules):
         for batch in batches_of(scans[start] + scans[start + 1]):
             replies += monitor.push(batch)
         monitor.tick()
+        if start % 30 == 0:
+            replies.append(monitor.streams())
     [lane] = monitor.lanes
-    riders, events = len(lane._convoy.riding), sorted(monitor.events()[0], key=lambda event: event.id)
+    riders, events = len(lane._steady.riding), sorted(monitor.events()[0], key=lambda event: event.id)
     return riders, unpack(pack([replies, events, monitor.streams(), list(handover.save_lane(lane))]))
 
 
@@ -114,7 +118,7 @@ def test_a_crash_loses_no_row_of_a_convoy(engine_of, tmp_path):
     for scan in scans[:90]:
         crashed.push(scan)
         unbroken.push(scan)
-    assert crashed.lanes[0]._convoy.riding
+    assert crashed.lanes[0]._steady.riding
     crashed._keeper.database.close()
     crashed = start("crashed")
     for scan in scans[88:110]:
@@ -127,27 +131,79 @@ def test_a_real_server_agrees(engine_of, tmp_path):
     assert served_through_a_kill(engine_of("linear"), whole, tmp_path)
 
 
-def test_whole_samples_score_as_dicts_do(detector):
+def test_blocks_score_as_dicts_do(detector):
     bodies = [msgspec.json.encode(scan) for scan in troubled(5)[:80]]
-    names, quick, plainly = (
-        detector.manifest.names,
-        edgets.Monitor(detector),
-        edgets.Monitor(detector),
-    )
-    decoded = [decode_whole(body, names) for body in bodies]
-    assert 40 < sum(map(bool, decoded)) < 80
-    for body, whole in zip(bodies, decoded, strict=True):
+    quick, plainly = edgets.Monitor(detector), edgets.Monitor(detector)
+    blocks = [decode_block(body, detector.manifest.names) for body in bodies]
+    assert 40 < sum(map(bool, blocks)) < 80
+    for body, block in zip(bodies, blocks, strict=True):
         dicts = msgspec.json.decode(body)
-        assert list(map(plain, whole or dicts)) == dicts
-        assert quick.push(whole or dicts) == plainly.push(dicts)
+        assert quick.push(block or dicts) == plainly.push(dicts)
 
 
-def test_a_whole_sample_is_checked_like_any_other(detector):
-    [sample] = pump_samples(1)
-    bad = [sample | {"stream": "a\nb"}, sample | {"stream": ""}, sample | {"time": "noon"}] * 4
-    replies = edgets.Monitor(detector).push(decode_whole(msgspec.json.encode(bad), detector.manifest.names))
-    assert {reply.status for reply in replies} == {"rejected"}
-    assert decode_whole(b'{"stream": "a", "time": 1, "values": {"a\\"": 1}}', ('a"',)) is None
+def test_a_block_with_the_channels_in_another_order_scores_the_same(detector):
+    quick, plainly = edgets.Monitor(detector), edgets.Monitor(detector)
+    for scan in zip(*(pump_samples(40, stream=f"p{n}", seed=n) for n in range(9)), strict=True):
+        replies = quick.push(decode_block(msgspec.json.encode(scan), detector.manifest.names[::-1]))
+        assert replies == plainly.push(scan)
+    assert (len(quick.lanes[0]._steady.riding), set(statuses(replies))) == (9, {"ok"})
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"stream": "a\nb"},
+        {"stream": ""},
+        {"stream": "a" * 201},
+        {"time": "noon"},
+        {"time": True},
+        {"time": None},
+        {"values": {"a": None}},
+        {"values": {"a": 2**53 + 1}},
+        {"values": {"a": 1, "b": 2}},
+        {"unit": "mm"},
+    ],
+    ids=lambda change: str(change)[:30],
+)
+def test_a_sample_that_needs_a_closer_look_makes_no_block(change):
+    samples = [{"stream": f"p{number}", "time": 1, "values": {"a": number}} for number in range(9)]
+    assert list(decode_block(msgspec.json.encode(samples), ("a",)))[8] == Sample("p8", 10**6, {"a": 8.0})
+    assert decode_block(msgspec.json.encode([*samples, samples[0] | change]), ("a",)) is None
+
+
+def test_a_name_that_json_escapes_makes_no_block():
+    assert (
+        decode_block(msgspec.json.encode([{"stream": "a", "time": 1, "values": {'"': 1}}] * 9), ('"',))
+        is None
+    )
+
+
+def test_a_rider_is_heard_while_it_sends_and_silent_once_it_stops(detector):
+    clock = FakeClock()
+    monitor = edgets.Monitor(detector, rules={"silence": 5}, clock=clock)
+    scans = zip(*(pump_samples(60, stream=f"p{n}", seed=n) for n in range(9)), strict=True)
+    for clock.now, scan in enumerate(scans):
+        monitor.push(scan[: 9 if clock.now < 45 else 8])
+        monitor.tick()
+        assert [event.stream for event in events_of(monitor, "silent")] == ["p8"] * (clock.now >= 50)
+    [event] = events_of(monitor, "silent")
+    assert (event.start, len(monitor.lanes[0]._steady.riding)) == (at(44), 8)
+
+
+def test_the_console_charts_riders_as_it_does_others(detector):
+    def charted(batches_of):
+        station = Station([Assignment(detector)])
+        history = History(station.lanes)
+        station.on_taken.append(history.record)
+        for scan in troubled(6)[:120]:
+            for batch in batches_of(scan):
+                station.push(batch)
+        streams = [f"p{number}" for number in range(STREAMS)]
+        return [(history.readings(each), history.results(each, detector.name)) for each in streams]
+
+    together, alone = charted(lambda scan: [scan]), charted(lambda scan: scan)
+    assert all(len(results[0]) > 50 for _, results in alone)
+    assert_same(*(unpack(pack(each)) for each in (together, alone)))
 
 
 def test_a_classifier_on_other_streams_leaves_the_short_cut_open():
@@ -157,7 +213,7 @@ def test_a_classifier_on_other_streams_leaves_the_short_cut_open():
     for second in range(20):
         values = {"level": 5 + second % 2 / 50, "flow": 20 + second % 3 / 10}
         monitor.push({"stream": f"p{number}", "time": second, "values": values} for number in range(9))
-    assert sorted(monitor.lanes[0]._convoy.riding) == [f"p{number}" for number in range(1, 9)]
+    assert sorted(monitor.lanes[0]._steady.riding) == [f"p{number}" for number in range(1, 9)]
 
 
 def test_a_scan_leaves_the_garbage_collector_as_it_found_it():

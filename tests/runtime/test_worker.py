@@ -3,8 +3,10 @@
 import asyncio
 import threading
 
+import numpy as np
 import pytest
 
+from edgets_runtime.blocks import Block
 from edgets_runtime.server import worker as module
 
 
@@ -53,3 +55,21 @@ def test_a_batch_waits_behind_other_work_off_the_event_loop(worker):
         return await asyncio.gather(other, worker.push([0.001]))
 
     assert asyncio.run(send()) == [True, [False]]
+
+
+def test_requests_of_one_kind_are_joined_and_each_gets_its_own_replies():
+    class Echo:
+        def push(self, samples):
+            sizes.append(len(samples))
+            return [getattr(sample, "stream", sample) for sample in samples]
+
+    def block(streams, channel="flow"):
+        return Block((channel,), list(streams), np.zeros(len(streams), np.int64), np.zeros((len(streams), 1)))
+
+    async def send():
+        requests = [block("ab"), block("c"), block("d", "level"), ["e"], ["f", "g"]]
+        return await asyncio.gather(*map(worker.push, requests))
+
+    sizes, worker = [], module.Worker(Echo())
+    assert (list(map("".join, asyncio.run(send()))), sizes) == (["ab", "c", "d", "e", "fg"], [3, 1, 3])
+    worker.close()

@@ -44,7 +44,7 @@ class Desk:
     def __init__(self, station: Station) -> None:
         self._station = station
         self._board, self._history = Board(station), History(station.lanes)
-        station.on_replies.append(self._history.record)
+        station.on_taken.append(self._history.record)
 
     def tend(self) -> None:
         self._history.forget_ended()

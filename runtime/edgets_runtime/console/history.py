@@ -4,22 +4,23 @@ import math
 import threading
 from array import array
 from collections import OrderedDict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from datetime import datetime
-from functools import lru_cache
+from itertools import compress
 from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
+from edgets_runtime.blocks import Block
 from edgets_runtime.errors import DataError
+from edgets_runtime.monitor import Taken
 from edgets_runtime.pages.charts import Floats
 from edgets_runtime.samples import Reply, Sample
+from edgets_runtime.scans import grouped, numbered
 from edgets_runtime.streams.channels import ChannelIndex
-from edgets_runtime.tasks.base import Lane
+from edgets_runtime.tasks.base import Lane, Together
 from edgets_runtime.tasks.windowed import WindowWatch
-from edgets_runtime.whole_samples import plain
 
 DEPTH = 1024  # rows
 LEAST_DEPTH = 16
@@ -27,6 +28,7 @@ ROWS = 128 * DEPTH  # of results, shared among all streams
 FOLLOWED = 32  # streams whose readings are kept
 _WAITING = 16_384  # replies, whose results are then sorted into their streams all at once
 _READINGS = 16 * DEPTH  # numbers, for each of those
+_USED = ("ok", "warming_up", "pending")
 
 UNSENT = math.inf  # in place of a reading that a sample did not hold; a bad one is NaN
 
@@ -88,6 +90,12 @@ class _Readings(Trace):
                 if reading := self._index.read(values):
                     self.add([time, *np.where(reading[1], reading[0], UNSENT).tolist()], self._depth)
 
+    def take_row(self, block: Block, index: int) -> None:
+        if block.channels == self.names:
+            self.add([block.times.item(index) / 1e6, *block.values[index].tolist()], self._depth)
+        else:
+            self.take(block.times.item(index) / 1e6, block[index].values)
+
 
 class _Noted:
     """One engine's latest results, of all streams, in the order that they came."""
@@ -98,32 +106,36 @@ class _Noted:
         self._target = (
             lane.channels.find(lane.manifest.details["target"]) if "displacement" in self.names else None
         )
-        self._streams: list[Any] = []
-        self._cells: list[Any] = []
+        self._streams: list[str] = []
+        self._cells = array("d")
 
-    def add(self, reply: Reply, result: Mapping[str, Any], sample: Any) -> None:
-        self._streams.append(reply.stream)
-        self._cells += (_seconds(reply.time), *map(result.get, self.names))
+    def add(self, sample: Sample, result: Mapping[str, Any]) -> None:
+        cells = [sample.time / 1e6, *map(result.get, self.names)]
         if self._target is not None:
-            self._cells[-1] = self._lane.read(_values(sample))[0][self._target]
+            cells[-1] = self._lane.read(sample.values)[0][self._target]
+        self._streams.append(sample.stream)
+        self._cells.fromlist([math.nan if cell is None else cell for cell in cells])
+
+    def extend(self, together: Together) -> None:
+        streams, rows = together.block.streams, np.empty((len(together.block), len(self.names) + 1))
+        for column, numbers in zip(
+            rows.T, [together.block.times / 1e6, *map(together.numbers.get, self.names)], strict=True
+        ):
+            column[:] = numbers
+        if not (scored := np.isfinite(together.numbers["score"])).all():
+            streams, rows = list(compress(streams, scored.tolist())), rows[scored]
+        self._streams += streams
+        self._cells.frombytes(rows.tobytes())
 
     def take(self) -> Iterator[tuple[str, Floats]]:
         """Each stream's rows."""
-        if not self._streams:
-            return
-        numbers = {stream: number for number, stream in enumerate(dict.fromkeys(self._streams))}
-        owners = np.array([numbers[stream] for stream in self._streams])
-        rows = np.array(self._cells, np.float64).reshape(len(owners), -1)[owners.argsort(kind="stable")]
-        ends = np.bincount(owners).cumsum().tolist()
-        for stream, start, end in zip(numbers, [0, *ends], ends, strict=False):
-            yield stream, rows[start:end]
+        rows = np.frombuffer(self._cells).reshape(-1, len(self.names) + 1)
+        for places in grouped(numbered(self._streams)) if self._streams else ():
+            yield self._streams[places[0]], rows.take(places, axis=0)
 
 
 def _notes(lanes: Sequence[Lane[Any]]) -> dict[str, _Noted]:
     return {lane.engine.name: _Noted(lane) for lane in lanes if lane.manifest.task in MEASURES}
-
-
-_seconds = lru_cache(64)(datetime.timestamp)  # the samples of one scan share their time
 
 
 class History:
@@ -142,21 +154,18 @@ class History:
         self._followed: OrderedDict[str, _Readings | None] = OrderedDict()  # None until the next push
         self._noted, self._waiting = _notes(lanes), 0
 
-    def record(self, samples: Sequence[Any], replies: Sequence[Reply]) -> None:
-        """For `Station.on_replies`, whose lock makes it safe to read the lanes."""
+    def record(self, taken: Taken) -> None:
+        """For `Station.on_taken`, whose lock makes it safe to read the lanes."""
         with self._lock:
-            followed = self._followed
-            for sample, reply in zip(samples, replies, strict=True):
-                stream = reply.stream
-                if (stream in followed or len(followed) < FOLLOWED) and _taken(reply):
-                    assert stream is not None
-                    assert reply.time is not None
-                    time = reply.time.timestamp()
-                    if readings := followed.get(stream) or self._begin(stream, time):
-                        readings.take(time, _values(sample))
-            for stream in [stream for stream, readings in followed.items() if readings is None]:
+            for each in taken:
+                if isinstance(each, Together):
+                    self._record_together(each)
+                else:
+                    self._record_one(*each)
+            for stream in [stream for stream, readings in self._followed.items() if readings is None]:
                 self._begin(stream, math.inf)
-            self._note_results(samples, replies)
+            if self._waiting >= _WAITING:
+                self._file_results()
 
     def follow(self, stream: str) -> None:
         with self._lock:
@@ -185,14 +194,31 @@ class History:
             self._file_results()
             return (self._results[engine].get(stream) or Trace(())).columns()
 
-    def _note_results(self, samples: Sequence[Any], replies: Sequence[Reply]) -> None:
-        for sample, reply in zip(samples, replies, strict=True):
-            for engine, result in reply.results.items():
-                if noted := self._noted.get(engine):
-                    noted.add(reply, result, sample)
-        self._waiting += len(replies)
-        if self._waiting >= _WAITING:
-            self._file_results()
+    def _record_one(self, sample: Sample, reply: Reply) -> None:
+        if reply.status in _USED and (readings := self._readings(sample.stream, sample.time)):
+            readings.take(sample.time / 1e6, sample.values)
+        for engine, result in reply.results.items():
+            if noted := self._noted.get(engine):
+                noted.add(sample, result)
+        self._waiting += 1
+
+    def _record_together(self, together: Together) -> None:
+        block, followed = together.block, self._followed
+        indices: Iterable[int] = range(len(block))
+        if len(followed) >= FOLLOWED:
+            indices = list(compress(indices, map(followed.__contains__, block.streams)))
+        for index in indices:
+            if readings := self._readings(block.streams[index], block.times.item(index)):
+                readings.take_row(block, index)
+        if noted := self._noted.get(together.engine):
+            noted.extend(together)
+        self._waiting += len(block)
+
+    def _readings(self, stream: str, time: int) -> _Readings | None:
+        """Those of a stream that is followed, or for which there is room."""
+        if stream in self._followed or len(self._followed) < FOLLOWED:
+            return self._followed.get(stream) or self._begin(stream, time / 1e6)
+        return None
 
     def _file_results(self) -> None:
         self._waiting = 0
@@ -227,21 +253,13 @@ class History:
         readings = self._followed[stream] = _Readings(names)
         for lane in sorted(self._lanes, key=lambda lane: -lane.manifest.window):
             watch, manifest = lane.watches.get(stream), lane.manifest
+            lane.settle(stream)
             # A `changepoint` ring holds stand-ins for what was not read, and a classifier's may lag.
             if isinstance(watch, WindowWatch) and watch.ring.full and manifest.task in ("detect", "forecast"):
                 window = np.empty((manifest.window, len(manifest.channels)))
-                lane.settle(stream)
                 watch.ring.copy_to(window)
                 times = (watch.time - manifest.step * np.arange(manifest.window)[::-1]) / 1e6
                 for time, row in zip(times[times < before].tolist(), window.tolist(), strict=False):
                     readings.take(time, dict(zip(manifest.names, row, strict=True)))
                 break
         return readings
-
-
-def _taken(reply: Reply) -> bool:
-    return reply.status in ("ok", "warming_up", "pending")
-
-
-def _values(sample: Any) -> Mapping[str, Any]:
-    return sample.values if isinstance(sample, Sample) else plain(sample)["values"]

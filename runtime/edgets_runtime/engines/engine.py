@@ -64,7 +64,11 @@ class Engine:
         shape = (self.manifest.window, len(self.manifest.channels))
         if window.shape[1:] != shape or not len(window):
             raise DataError(f"{self.name} takes [batch, {shape[0]}, {shape[1]}], not {list(window.shape)}.")
-        inputs = {"window": self._narrow(window), **self._conform(others, len(window))}
+        return self.run_narrowed(self.narrow(window), **self._conform(others, len(window)))
+
+    def run_narrowed(self, window: NDArray[np.float32], **others: NDArray[Any]) -> dict[str, NDArray[Any]]:
+        """Internal: `run` with no checks, for windows whose rows went through `narrow` as they came."""
+        inputs = {"window": window, **others}
         with self._lock:
             outputs = dict(self._run(inputs))
         if "forecast" in outputs:
@@ -95,8 +99,8 @@ class Engine:
             self._closed = True
             self._backend.close()
 
-    def _narrow(self, window: NDArray[np.float64]) -> NDArray[np.float32]:
-        """To float32. Each pass over a batch costs as much as a folded graph does, so most are skipped."""
+    def narrow(self, window: NDArray[np.float64]) -> NDArray[np.float32]:
+        """Internal: to float32. A pass over a batch costs as much as a folded graph, so few are made."""
         with np.errstate(over="ignore"):
             narrow = (window - self._offsets if self._offsets.any() else window).astype(np.float32, order="C")
         if not (narrow.min() >= -LARGEST and narrow.max() <= LARGEST):

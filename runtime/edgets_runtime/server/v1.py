@@ -6,12 +6,12 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
 
+from edgets_runtime.blocks import Block, decode_block
 from edgets_runtime.console.desk import Desk
 from edgets_runtime.json_limits import MAX_SAMPLES, decode_json
 from edgets_runtime.server.payloads import query_number, read_body, read_json, reply
 from edgets_runtime.server.worker import Busy, Worker
 from edgets_runtime.service import Service
-from edgets_runtime.whole_samples import decode_whole
 
 MAX_EVENTS = 1000
 MAX_PAGE = 1000
@@ -32,10 +32,10 @@ def routes(service: Service, worker: Worker, desk: Desk) -> list[Route]:
     async def samples(request: Request) -> Response:
         """Score one sample or an array of them. The reply comes once they are stored."""
         body = await read_body(request)
-        content = decode_whole(body, station.lanes[0].channels.names) or decode_json(body)
-        if not isinstance(content, dict | list):
+        content = decode_block(body, station.lanes[0].channels.names) or decode_json(body)
+        if not isinstance(content, dict | list | Block):
             raise HTTPException(400, "The body is one sample, or an array of samples.")
-        batch = content if isinstance(content, list) else [content]
+        batch = [content] if isinstance(content, dict) else content
         if len(batch) > MAX_SAMPLES:
             raise HTTPException(413, f"A request holds at most {MAX_SAMPLES} samples.")
         try:

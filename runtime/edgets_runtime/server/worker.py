@@ -4,17 +4,20 @@ import asyncio
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from itertools import islice
+from itertools import chain, groupby
 from time import perf_counter
 from typing import Any, TypeVar
 
+from edgets_runtime.blocks import Block
 from edgets_runtime.monitor import Monitor
 from edgets_runtime.samples import Reply
 
 MAX_WAITING = 50_000  # samples
-_BRIEF_SECONDS = 0.005
+_BRIEF_SECONDS = 0.02
 
 T = TypeVar("T")
+Batch = list[Any] | Block
+Request = tuple[Batch, "asyncio.Future[list[Reply]]"]
 
 
 class Busy(Exception):
@@ -31,7 +34,7 @@ class Worker:
     def __init__(self, monitor: Monitor) -> None:
         self._monitor = monitor
         self._thread = ThreadPoolExecutor(1, "edgets-monitor")
-        self._requests: list[tuple[list[Any], asyncio.Future[list[Reply]]]] = []
+        self._requests: list[Request] = []
         self._waiting = 0
         self._calls = 0
         self._last = (1, math.inf)  # samples, and the seconds that they took
@@ -44,7 +47,7 @@ class Worker:
         finally:
             self._calls -= 1
 
-    async def push(self, samples: list[Any]) -> list[Reply]:
+    async def push(self, samples: Batch) -> list[Reply]:
         if self._waiting + len(samples) > MAX_WAITING:
             raise Busy
         future: asyncio.Future[list[Reply]] = asyncio.get_running_loop().create_future()
@@ -60,28 +63,42 @@ class Worker:
     async def _run(self) -> None:
         while self._requests:
             requests, self._requests = self._requests, []
-            joined = [sample for samples, _ in requests for sample in samples]
-            try:
-                brief = self._is_brief(len(joined))
-                replies = iter(self._push(joined) if brief else await self.call(self._push, joined))
-                for samples, future in requests:
-                    own = list(islice(replies, len(samples)))
-                    if not future.done():
-                        future.set_result(own)
-            except Exception as error:
-                for _, future in requests:
-                    if not future.done():
-                        future.set_exception(error)
-            finally:
-                self._waiting -= len(joined)
+            for _, alike in groupby(requests, _kind):
+                await self._answer(list(alike))
+
+    async def _answer(self, requests: list[Request]) -> None:
+        joined, start = _join([samples for samples, _ in requests]), 0
+        try:
+            replies = (
+                self._push(joined) if self._is_brief(len(joined)) else await self.call(self._push, joined)
+            )
+            for samples, future in requests:
+                if not future.done():
+                    future.set_result(replies[start : start + len(samples)])
+                start += len(samples)
+        except Exception as error:
+            for _, future in requests:
+                if not future.done():
+                    future.set_exception(error)
+        finally:
+            self._waiting -= len(joined)
 
     def _is_brief(self, count: int) -> bool:
         last, seconds = self._last
         return not self._calls and seconds * max(1, count / last) < _BRIEF_SECONDS
 
-    def _push(self, samples: list[Any]) -> list[Reply]:
+    def _push(self, samples: Batch) -> list[Reply]:
         started = perf_counter()
         replies = self._monitor.push(samples)
         if samples:
             self._last = (len(samples), perf_counter() - started)
         return replies
+
+
+def _kind(request: Request) -> object:
+    """Requests of one kind can be joined."""
+    return request[0].channels if isinstance(request[0], Block) else None
+
+
+def _join(batches: list[Any]) -> Batch:
+    return Block.join(batches) if isinstance(batches[0], Block) else list(chain.from_iterable(batches))

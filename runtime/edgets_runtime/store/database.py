@@ -74,6 +74,8 @@ class Database:
             raise ConfigError(f"Cannot open {self.path}: {error}. Name a writable --state-dir.") from error
         try:
             self._run("PRAGMA locking_mode = EXCLUSIVE")
+            # Debian's default overwrites the journal with zeros at each checkpoint, which doubles the wear.
+            self._run("PRAGMA secure_delete = FAST")
             [(version,)] = self._run("PRAGMA user_version")
             if version > FORMAT_VERSION:
                 self.close()

@@ -1,13 +1,17 @@
 """A call to the monitor, as the journal keeps it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
+from itertools import groupby
 from typing import Any
 
+from msgspec.structs import astuple
+
+from edgets_runtime.blocks import Block
 from edgets_runtime.samples import Sample
 from edgets_runtime.saved import pack
-from edgets_runtime.scans import Block
 from edgets_runtime.store.database import seal
+from edgets_runtime.tasks.base import Together
 
 _UNSTORABLE = (OverflowError, UnicodeError, NotImplementedError, RecursionError)
 
@@ -16,8 +20,8 @@ def entry(method: str, now: float, arguments: tuple[Any, ...]) -> bytes:
     """A sample is kept as a list, and a block of them as a mapping."""
     if method != "push":
         return seal([method, now, arguments])
-    taken = [
-        each if isinstance(each, Block) else (each.stream, each.time, each.values) for each in arguments[0]
+    taken: list[Any] = [
+        each.block if isinstance(each, Together) else astuple(each[0]) for each in arguments[0]
     ]
     try:
         return seal([method, now, [taken]])
@@ -26,12 +30,13 @@ def entry(method: str, now: float, arguments: tuple[Any, ...]) -> bytes:
         return seal([method, now, [mended]])
 
 
-def samples(stored: Sequence[Any]) -> list[Sample]:
+def batches(stored: Sequence[Any]) -> Iterator[Block | list[Sample]]:
     """Those of a stored `push`."""
-    found: list[Sample] = []
-    for each in stored:
-        found += Block(**each).samples() if isinstance(each, dict) else [Sample(*each)]
-    return found
+    for kind, entries in groupby(stored, type):
+        if kind is dict:
+            yield from (Block(**each) for each in entries)
+        else:
+            yield [Sample(*each) for each in entries]
 
 
 def _storable(values: Mapping[str, Any]) -> dict[str, Any]:

@@ -7,8 +7,6 @@ from operator import itemgetter
 from typing import Any
 
 import numpy as np
-from msgspec import to_builtins
-from msgspec.structs import astuple
 from numpy.typing import NDArray
 
 from edgets_runtime.errors import DataError
@@ -46,18 +44,17 @@ class ChannelIndex:
         except (KeyError, TypeError, ValueError, OverflowError):
             return self._read_one_by_one(values)
 
-    def read_whole(self, samples: Sequence[Any]) -> NDArray[np.float64]:
+    def read_whole(self, samples: Sequence[Mapping[str, Any]]) -> NDArray[np.float64]:
         """[samples, channels]. A sample that lacks a plain number under any exact name gives a row of NaN."""
-        ordered = samples and getattr(samples[0], "__struct_encode_fields__", None) == self.names
         try:
-            packed = b"".join(starmap(self._pack, map(astuple if ordered else self._pick, samples)))
+            packed = b"".join(starmap(self._pack, map(self._pick, samples)))
         except _NOT_PLAIN:
             packed = b"".join(map(self._pack_or_nan, samples))
         return np.frombuffer(packed).reshape(len(samples), len(self.names))
 
-    def _pack_or_nan(self, values: Any) -> bytes:
+    def _pack_or_nan(self, values: Mapping[str, Any]) -> bytes:
         try:
-            return self._pack(*self._pick(values if isinstance(values, dict) else to_builtins(values)))
+            return self._pack(*self._pick(values))
         except _NOT_PLAIN:
             return self._pack(*[np.nan] * len(self.names))
 

@@ -3,21 +3,41 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from datetime import datetime
-from typing import Any, ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
 
 from edgets_runtime.alarms import Annunciator
+from edgets_runtime.blocks import Block, Indices
 from edgets_runtime.clock import to_datetime
 from edgets_runtime.engines.engine import Engine
 from edgets_runtime.events import DATA_QUALITY, Event, EventLog
 from edgets_runtime.rules import Rules
 from edgets_runtime.samples import Reply, Sample, Status
 from edgets_runtime.saved import Saved
-from edgets_runtime.scans import Block, Scan
+from edgets_runtime.scans import Scan
 from edgets_runtime.streams.channels import ChannelIndex
 
 Result = dict[str, Any]
 
 STATES = ("alarm", "silent", "bad_data", "warming_up", "ok")  # worst first
+
+
+class Together(NamedTuple):
+    """Samples that a lane took at once.
+
+    Attributes:
+        places: Theirs, in the scan.
+        replies: Finished ones.
+        numbers: The numbers in their results, by name. A `score` that is not finite stands for no result.
+    """
+
+    engine: str
+    places: Indices
+    block: Block
+    replies: list[Reply]
+    numbers: Mapping[str, NDArray[np.floating] | float]
 
 
 class Watch(Saved):
@@ -125,16 +145,16 @@ class Lane(Saved, ABC, Generic[W]):
         """What the lane needs of a sample, or None if it is not for this lane. It may raise `DataError`."""
         return self.channels.read(values)
 
-    def accept_steady(self, scan: Scan, now: float) -> tuple[Block | None, Sequence[Reply | None]]:
-        """Take at once those samples that need no care, each of another stream. The rest go to `accept`.
-
-        Returns:
-            What was taken, and the finished reply to each sample of `scan`, or None for one that was left.
-        """
-        return None, [None] * len(scan.streams)
+    def accept_steady(self, scan: Scan | Block, now: float) -> Together | None:
+        """Take at once those samples that need no care, each of another stream. The rest go to `accept`."""
+        return None
 
     def settle(self, stream: str) -> None:
-        """Call this before reading more of a watch than `Watch` itself has."""
+        """Call this before reading more of a watch than its annunciator."""
+
+    def shelve(self, stream: str, shelved: bool) -> None:
+        if watch := self.watches.get(stream):
+            watch.annunciator.shelve(shelved)
 
     def meet(self, lanes: Sequence["Lane[Any]"]) -> None:
         """Called with all the monitor's lanes at the start, and again whenever one of them is replaced."""

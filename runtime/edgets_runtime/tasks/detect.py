@@ -2,13 +2,13 @@
 
 from collections.abc import Iterator, Sequence
 from datetime import datetime
-from itertools import compress
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from edgets_runtime.alarms import Annunciator, Delay
+from edgets_runtime.blocks import LEAST_STREAMS, Block, Indices
 from edgets_runtime.clock import to_datetime
 from edgets_runtime.engines.engine import Engine
 from edgets_runtime.engines.manifest import Arrays
@@ -16,17 +16,17 @@ from edgets_runtime.errors import EngineError
 from edgets_runtime.events import EventLog
 from edgets_runtime.rules import AlarmRules, in_steps
 from edgets_runtime.samples import Reply, Sample, Status
-from edgets_runtime.scans import Block, Scan
+from edgets_runtime.scans import Scan
 from edgets_runtime.streams.channels import Reading
-from edgets_runtime.streams.convoy import Convoy, Seats
+from edgets_runtime.streams.convoy import Convoy
 from edgets_runtime.streams.grid import Row
-from edgets_runtime.tasks.base import Result
-from edgets_runtime.tasks.windowed import BATCH, Judge, WindowLane, WindowWatch
+from edgets_runtime.tasks.attribution import Attribution
+from edgets_runtime.tasks.base import Result, Together
+from edgets_runtime.tasks.steady import Steady, Step
+from edgets_runtime.tasks.windowed import Judge, WindowLane, WindowWatch
 from edgets_runtime.thresholds import DriftingThreshold
 
 KIND = "anomaly"
-_TOP = 3
-_LEAST_SHARE = 1 / 3  # of the first channel's score, for another to be named beside it
 
 
 class Scored(NamedTuple):
@@ -49,65 +49,47 @@ class Detect(WindowLane):
         self.channel_limits = (
             np.array(manifest.thresholds.channels) if rules.threshold_mode == "channel" else None
         )
-        self._names = np.array(manifest.names, object)
-        self._convoy = Convoy(self._grid, self._quality, manifest.window)
+        self.top_channels = Attribution(manifest.names, self.channel_limits)
+        convoy = Convoy(self._grid, self._quality, manifest.window)
+        self._steady = Steady(engine, self.watches, convoy, self.top_channels, self.threshold)
 
     def accept(self, sample: Sample, reading: Reading, reply: Reply, now: float) -> Status:
-        self._convoy.release(sample.stream)
+        self._steady.release(sample.stream)
         return super().accept(sample, reading, reply, now)
 
-    def accept_steady(self, scan: Scan, now: float) -> tuple[Block | None, Sequence[Reply | None]]:
+    def accept_steady(self, scan: Scan | Block, now: float) -> Together | None:
         if self.on_result or self.rules.threshold_mode == "drifting":
-            return super().accept_steady(scan, now)
-        self.drain()
-        riding = self._convoy.riding
-        for stream in [stream for stream in scan.streams if stream not in riding]:
-            watch = self.watches.get(stream)
-            if watch and not watch.annunciator.open and cast(Alarm, watch.judge).idle:
-                self._convoy.admit(stream, watch)
-
-        places = [place for place, stream in enumerate(scan.streams) if stream in riding]
-        part = scan.part(places)
-        seats = np.array([riding[stream] for stream in part.streams], np.intp)
-        times, rows = np.array(part.times, np.int64), self.channels.read_whole(part.values)
-        steady = self._convoy.advance(seats, times, rows)
-        if not steady.any():
-            return super().accept_steady(scan, now)
-
-        kept = steady.tolist()
-        block = Block(self.channels.names, list(compress(part.streams, kept)), times[steady], rows[steady])
-        replies: list[Reply | None] = [None] * len(scan.streams)
-        for place, reply in zip(compress(places, kept), self._score(block, seats[steady], now), strict=True):
-            replies[place] = reply
-        return block, replies
+            return None
+        seats = self._seats(scan.streams)
+        places = np.flatnonzero(seats >= 0)
+        if not len(places):
+            return None
+        step = self._steady.advance(scan.part(places).block(self.channels), seats[places], now)
+        if step is None:
+            return None
+        numbers: dict[str, Any] = {"score": step.outputs["score"], "threshold": self.threshold}
+        return Together(self.engine.name, places[step.places], step.block, self._replies(step), numbers)
 
     def settle(self, stream: str) -> None:
-        self._convoy.release(stream)
+        self._steady.settle(stream)
+
+    def shelve(self, stream: str, shelved: bool) -> None:
+        self._steady.release(stream)
+        super().shelve(stream, shelved)
+
+    def tick(self, now: float) -> None:
+        for stream, heard_at in self._steady.heard():
+            self.watches[stream].heard_at = heard_at
+        super().tick(now)
 
     def went_silent(self, watches: Sequence[WindowWatch]) -> None:
         for watch in watches:
-            self._convoy.release(watch.annunciator.stream)
+            self._steady.release(watch.annunciator.stream)
         super().went_silent(watches)
 
     def split(self, outputs: Arrays) -> list[Scored]:
         channel_scores = outputs["channel_scores"]
         return list(map(Scored, outputs["score"].tolist(), self.top_channels(channel_scores), channel_scores))
-
-    def top_channels(self, scores: NDArray[np.floating]) -> list[list[str]]:
-        """Name the highest of each row of `scores`, [batch, channels]."""
-        if self.channel_limits is not None:
-            scores = scores / self.channel_limits
-        left, rows = scores.copy(), np.arange(len(scores))
-        order = np.empty((len(scores), min(_TOP, scores.shape[1])), np.intp)
-        for column in order.T:  # much quicker than sorting each row
-            column[:] = left.argmax(axis=1)
-            left[rows, column] = -1
-        top = scores[rows[:, None], order]
-        counts = (top >= _LEAST_SHARE * top[:, :1]).sum(axis=1)
-        names: list[list[str]] = self._names[order].tolist()
-        for row in np.flatnonzero(counts < order.shape[1]).tolist():
-            del names[row][counts[row] :]
-        return names
 
     def judge(self, annunciator: Annunciator) -> "Alarm":
         return Alarm(self, annunciator)
@@ -115,42 +97,46 @@ class Detect(WindowLane):
     def cells(self, result: Result, time: datetime | int) -> Iterator[Sequence[object]]:
         yield f"{result['score']:.7g}", int(result["alarm"]), ";".join(result["top_channels"])
 
-    def _score(self, block: Block, seats: Seats, now: float) -> list[Reply]:
-        """Score the windows that end with `block`. A stream whose score needs judging leaves the convoy."""
-        outputs = self._run_seats(seats)
+    def _seats(self, streams: Sequence[str]) -> Indices:
+        """-1 for a stream that cannot ride. If there are many, those that can are let on."""
+        seats = self._steady.seats(streams)
+        if len(streams) < LEAST_STREAMS:
+            return seats
+        self.drain()
+        for place in np.flatnonzero(seats < 0).tolist():
+            watch = self.watches.get(streams[place])
+            if not watch or watch.annunciator.open or watch.annunciator.shelved:
+                continue
+            if cast(Alarm, watch.judge).idle and (seat := self._steady.admit(streams[place])) is not None:
+                seats[place] = seat
+        return seats
+
+    def _replies(self, step: Step) -> list[Reply]:
+        """A stream whose score needs judging leaves the convoy."""
+        block, name = step.block, self.engine.name
+        columns = zip(block.streams, map(to_datetime, block.times.tolist()), step.results, strict=True)
+        replies = [Reply(stream, time, "ok", {name: result}) for stream, time, result in columns]
+        for index in np.flatnonzero(~self._calm(step.outputs)).tolist():
+            reply, stream = replies[index], block.streams[index]
+            reply.results = {}
+            if not step.full[index]:
+                reply.status = "warming_up"
+                continue
+            self._steady.release(stream)
+            watch = self.watches[stream]
+            [output] = self._finite({key: each[index : index + 1] for key, each in step.outputs.items()}, 1)
+            self._conclude(watch, Row(watch.time, 1, False, block.values[index], None, True), output, reply)
+        return replies
+
+    def _calm(self, outputs: Arrays) -> NDArray[np.bool_]:
         scores, channel_scores = outputs["score"], outputs["channel_scores"]
         if self.channel_limits is None:
             levels = scores.astype(np.float64) / self.threshold
         else:
             levels = (channel_scores / self.channel_limits).max(axis=1)
-        calm = (levels <= 1) & np.isfinite(scores) & np.isfinite(channel_scores).all(axis=1)
-
-        replies, name, threshold = [], self.engine.name, self.threshold
-        columns = (block.streams, block.times.tolist(), scores.tolist(), self.top_channels(channel_scores))
-        for stream, time, score, top, quiet in zip(*columns, calm.tolist(), strict=True):
-            watch = self.watches[stream]
-            watch.time, watch.heard_at = time, now
-            results = {}
-            if quiet:
-                result = {"score": score, "alarm": False, "top_channels": top, "threshold": threshold}
-                results[name] = watch.publish(result)
-            replies.append(Reply(stream, to_datetime(time), "ok", results))
-        for index in np.flatnonzero(~calm).tolist():
-            watch = self.watches[block.streams[index]]
-            self._convoy.release(block.streams[index])
-            [output] = self._finite({key: each[index : index + 1] for key, each in outputs.items()}, 1)
-            self._conclude(
-                watch, Row(watch.time, 1, False, block.values[index], None, True), output, replies[index]
-            )
-        return replies
-
-    def _run_seats(self, seats: Seats) -> Arrays:
-        parts = []
-        for start in range(0, len(seats), BATCH):
-            some = seats[start : start + BATCH]
-            self._convoy.copy_windows(some, self._windows[: len(some)])
-            parts.append(self.engine.run(self._windows[: len(some)]))
-        return {key: np.concatenate([part[key] for part in parts]) for key in ("score", "channel_scores")}
+        calm = (levels <= 1) & np.isfinite(scores)
+        finite = np.isfinite(channel_scores)
+        return np.asarray(calm if finite.all() else calm & finite.all(axis=1))
 
 
 class Alarm(Judge):
