@@ -16,10 +16,10 @@ from edgets_runtime.errors import DataError
 from edgets_runtime.samples import MAX_NAME_LENGTH, Sample
 from edgets_runtime.streams.channels import ChannelIndex
 
-LEAST_STREAMS = 8  # below this, one sample at a time is quicker
-
 _MOST_CHANNELS = 1000
-_EXACT = 2**53  # a whole number beyond this may name a category, and would be rounded
+_Name = Annotated[str, msgspec.Meta(min_length=1, max_length=MAX_NAME_LENGTH)]
+# A whole number beyond this may name a category, and would be rounded.
+_Number: Any = Annotated[float, msgspec.Meta(gt=-(2**53), lt=2**53)]
 
 Indices = NDArray[np.intp]
 
@@ -70,24 +70,24 @@ class Block(msgspec.Struct, gc=False):
         return Block(channels.names, self.streams, self.times, rows)
 
 
-def decode_block(content: bytes | bytearray, channels: tuple[str, ...]) -> Block | None:
-    """Read a JSON array of samples that each hold a number for just these channels, with no dict made.
+def decode_block(content: bytes, channels: tuple[str, ...]) -> Block | None:
+    """Read JSON samples that each hold a number for just these channels, with no dict made.
 
-    None if the content is anything else, or is too short to gain by it.
+    None if the content is anything else.
     """
     decoder = _decoder(channels)
     if decoder is None:
         return None
     try:
-        samples = decoder.decode(content)
+        found = decoder.decode(content)
+        samples = found if isinstance(found, list) else [found]
         streams, times = [each.stream for each in samples], parse_times([each.time for each in samples])
     except (msgspec.DecodeError, UnicodeError, DataError):
         return None
-    pack = struct.Struct(f"{len(channels)}d").pack
-    values = np.frombuffer(b"".join(starmap(pack, map(astuple, [each.values for each in samples]))))
-    if not ("".join(streams).isprintable() and values.min() > -_EXACT and values.max() < _EXACT):
+    if not (samples and "".join(streams).isprintable()):
         return None
-    return Block(channels, streams, times, values.reshape(len(samples), len(channels)))
+    rows = starmap(struct.Struct(f"{len(channels)}d").pack, map(astuple, [each.values for each in samples]))
+    return Block(channels, streams, times, np.frombuffer(b"".join(rows)).reshape(len(samples), -1))
 
 
 @lru_cache(8)
@@ -97,10 +97,9 @@ def _decoder(channels: tuple[str, ...]) -> msgspec.json.Decoder[Any] | None:
     names = {f"channel{number}": name for number, name in enumerate(channels)}
     options: dict[str, Any] = {"forbid_unknown_fields": True, "gc": False}
     try:
-        row = msgspec.defstruct("Row", [(field, float) for field in names], rename=names, **options)
+        row = msgspec.defstruct("Row", [(field, _Number) for field in names], rename=names, **options)
     except ValueError:  # a name that JSON would escape
         return None
-    stream = Annotated[str, msgspec.Meta(min_length=1, max_length=MAX_NAME_LENGTH)]
-    fields: list[Any] = [("stream", stream), ("time", str | int | float), ("values", row)]
+    fields: list[Any] = [("stream", _Name), ("time", str | int | float), ("values", row)]
     sample: Any = msgspec.defstruct("Sample", fields, **options)
-    return msgspec.json.Decoder(Annotated[list[sample], msgspec.Meta(min_length=LEAST_STREAMS)])
+    return msgspec.json.Decoder(sample | list[sample])

@@ -1,6 +1,6 @@
 """Event time. Inside the runtime it is whole microseconds since 1970, in UTC."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import datetime, timedelta, timezone
 from functools import lru_cache
 from numbers import Real
@@ -45,10 +45,14 @@ def parse_time(value: object) -> int:
 
 def parse_times(values: Sequence[object]) -> NDArray[np.int64]:
     """The samples of one scan share their time, so each time is parsed once."""
-    if not set(map(type, values)) <= {str, int, float}:  # others may be equal, and yet mean different times
-        return np.fromiter(map(parse_time, values), np.int64, len(values))
-    times = {value: parse_time(value) for value in set(values)}
-    return np.fromiter(map(times.__getitem__, values), np.int64, len(values))
+    parse: Callable[[object], int] = parse_time
+    if len(values) > 1 and set(map(type, values)) <= {
+        str,
+        int,
+        float,
+    }:  # equal datetimes can differ
+        parse = {value: parse_time(value) for value in set(values)}.__getitem__
+    return np.fromiter(map(parse, values), np.int64, len(values))
 
 
 def _microseconds(value: object) -> int:

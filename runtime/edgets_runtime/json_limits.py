@@ -18,7 +18,7 @@ _STRING = re.compile(b'"[^"]*"')
 _DEPTH_CHANGE = [(byte in b"[{") - (byte in b"]}") for byte in range(256)]
 
 
-def decode_json(content: bytes | bytearray) -> Any:
+def decode_json(content: bytes) -> Any:
     if len(content) > MAX_BODY:
         raise DataError(f"The message is over {MAX_BODY // 2**20} MiB.")
     if _too_deep(content):
@@ -33,7 +33,7 @@ def decode_json(content: bytes | bytearray) -> Any:
         raise DataError(f"The message is not JSON: {error}.") from None
 
 
-def _too_deep(content: bytes | bytearray) -> bool:
+def _too_deep(content: bytes) -> bool:
     if b"\\" in content:
         content = content.replace(b"\\\\", b"").replace(b'\\"', b"")
     brackets = _STRING.sub(b"", content.translate(None, _NOT_STRUCTURE).replace(b'""', b""))

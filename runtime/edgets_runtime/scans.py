@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from edgets_runtime.blocks import LEAST_STREAMS, Block, Indices
+from edgets_runtime.blocks import Block, Indices
 from edgets_runtime.clock import parse_times
 from edgets_runtime.errors import DataError
 from edgets_runtime.samples import MAX_NAME_LENGTH, MAX_VALUES, Sample
 from edgets_runtime.streams.channels import ChannelIndex
 
+LEAST_STREAMS = 8  # below this, one sample at a time is quicker
 _PART = 1024  # samples, so that their arrays stay in the processor's cache
 
 Samples = Mapping[str, Any] | Iterable[Mapping[str, Any] | Sample]

@@ -6,10 +6,10 @@ from contextlib import asynccontextmanager
 
 from starlette.applications import Starlette
 from starlette.exceptions import HTTPException
-from starlette.middleware import Middleware
 from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
+from starlette.types import ASGIApp, Receive, Scope, Send
 
 from edgets_runtime import systemd
 from edgets_runtime.console.desk import Desk, console_page
@@ -22,7 +22,7 @@ from edgets_runtime.service import Service
 from edgets_runtime.site.schema import Server
 
 
-def create_app(service: Service, server: Server, on_failure: Callable[[BaseException], object]) -> Starlette:
+def create_app(service: Service, server: Server, on_failure: Callable[[BaseException], object]) -> ASGIApp:
     """`on_failure` is called if the service can no longer be kept up, and must stop the server."""
     worker, desk = Worker(service.station), Desk(service.station)
     routes = v1.routes(service, worker, desk)
@@ -68,7 +68,7 @@ def create_app(service: Service, server: Server, on_failure: Callable[[BaseExcep
         upkeep.cancel()
         worker.close()
 
-    return Starlette(
+    app = Starlette(
         routes=[
             *routes,
             *inference.routes(service.station, worker),
@@ -76,10 +76,28 @@ def create_app(service: Service, server: Server, on_failure: Callable[[BaseExcep
             Route("/metrics", metrics),
             Route("/", console),
         ],
-        middleware=[Middleware(Guard, server)],
         exception_handlers={HTTPException: _refuse, EdgetsError: _refuse},
         lifespan=lifespan,
     )
+    [samples] = [route for route in routes if route.path == "/v1/samples"]
+    return Guard(_with_short_cut(app, samples), server)
+
+
+def _with_short_cut(app: ASGIApp, route: Route) -> ASGIApp:
+    """A POST to `route` passes by the router and its layers, which cost as much as scoring a sample."""
+
+    async def dispatch(scope: Scope, receive: Receive, send: Send) -> None:
+        if (scope.get("method"), scope.get("path")) != ("POST", route.path):
+            await app(scope, receive, send)
+            return
+        request = Request(scope, receive)
+        try:
+            response = await route.endpoint(request)
+        except (HTTPException, EdgetsError) as error:
+            response = await _refuse(request, error)
+        await response(scope, receive, send)
+
+    return dispatch
 
 
 async def _refuse(request: Request, error: Exception) -> Response:

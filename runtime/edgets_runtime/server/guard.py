@@ -5,14 +5,12 @@ import ipaddress
 from functools import lru_cache
 from urllib.parse import urlsplit
 
-from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from edgets_runtime.server.payloads import reply
+from edgets_runtime.server.payloads import raw_headers, reply
 from edgets_runtime.site.schema import Server
 
 
-@lru_cache(16)
 def is_loopback(host: str) -> bool:
     try:
         return ipaddress.ip_address(host).is_loopback
@@ -37,7 +35,7 @@ class Guard:
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] == "http" and (
-            refusal := self._refusal(scope["method"], scope["path"], Headers(scope=scope))
+            refusal := self._refusal(scope["method"], scope["path"], raw_headers(scope))
         ):
             status, error = refusal
             headers = {"WWW-Authenticate": "Bearer"} if status == 401 else None
@@ -45,16 +43,10 @@ class Guard:
         else:
             await self._app(scope, receive, send)
 
-    def _refusal(self, method: str, path: str, headers: Headers) -> tuple[int, str] | None:
-        host, origin = headers.get("host", "localhost"), headers.get("origin")
-        try:
-            if self._check_host and not is_loopback(urlsplit(f"//{host}").hostname or ""):
-                return 403, "With no token, this server answers only to localhost and loopback addresses."
-            if origin is not None and urlsplit(origin).netloc != host:
-                return 403, "Requests from other web pages are refused."
-        except ValueError:
-            return 400, "The Host or Origin header is malformed."
-        given = headers.get("authorization", "").encode("latin-1")
+    def _refusal(self, method: str, path: str, headers: dict[bytes, bytes]) -> tuple[int, str] | None:
+        if refusal := _foreign(headers.get(b"host", b"localhost"), headers.get(b"origin"), self._check_host):
+            return refusal
+        given = headers.get(b"authorization", b"")
         public = path == "/" or path.startswith("/v2/health/")  # the console's page holds no data
         if public or not self._write or hmac.compare_digest(given, self._write):
             return None
@@ -66,3 +58,16 @@ class Guard:
             if method in ("GET", "HEAD") or path.startswith("/v2/")
             else (403, "This needs the write token.")
         )
+
+
+@lru_cache(16)
+def _foreign(raw_host: bytes, origin: bytes | None, check_host: bool) -> tuple[int, str] | None:
+    host = raw_host.decode("latin-1")
+    try:
+        if check_host and not is_loopback(urlsplit(f"//{host}").hostname or ""):
+            return 403, "With no token, this server answers only to localhost and loopback addresses."
+        if origin is not None and urlsplit(origin.decode("latin-1")).netloc != host:
+            return 403, "Requests from other web pages are refused."
+    except ValueError:
+        return 400, "The Host or Origin header is malformed."
+    return None

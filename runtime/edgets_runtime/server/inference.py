@@ -121,7 +121,7 @@ def _metadata(engine: Engine) -> dict[str, Any]:
     return {"name": engine.name, "versions": ["1"], "platform": "onnx_onnxv1", **tensors}
 
 
-def _infer(engine: Engine, body: bytearray, length: int) -> Response:
+def _infer(engine: Engine, body: bytes, length: int) -> Response:
     request = as_type(decode_json(body[:length]), _Request)
     parts: list[_Input | _Output] = [*request.inputs, *request.outputs]
     if any(part.parameters.classification or part.parameters.shared_memory_region for part in parts):

@@ -5,10 +5,13 @@ from typing import Any, TypeVar
 
 import msgspec
 from starlette.exceptions import HTTPException
-from starlette.requests import ClientDisconnect, Request
+from starlette.requests import Request
 from starlette.responses import Response
+from starlette.types import Scope
 
 from edgets_runtime.json_limits import MAX_BODY, decode_json
+
+_TOO_LARGE = f"The body is over {MAX_BODY // 2**20} MiB. Send less at a time."
 
 T = TypeVar("T")
 
@@ -17,21 +20,26 @@ def reply(content: object, status: int = 200, headers: Mapping[str, str] | None 
     return Response(msgspec.json.encode(content), status, headers, "application/json")
 
 
-async def read_body(request: Request) -> bytearray:
-    too_large = f"The body is over {MAX_BODY // 2**20} MiB. Send less at a time."
-    if int(request.headers.get("content-length", 0)) > MAX_BODY:
-        raise HTTPException(413, too_large)
-    if request.headers.get("content-encoding", "identity") != "identity":
+def raw_headers(scope: Scope) -> dict[bytes, bytes]:
+    """Each name's first value. Starlette's `Headers` searches them all again for each look-up."""
+    return dict(reversed(scope["headers"]))
+
+
+async def read_body(request: Request) -> bytes:
+    headers, chunks, size = raw_headers(request.scope), [], 0
+    if int(headers.get(b"content-length", 0)) > MAX_BODY:
+        raise HTTPException(413, _TOO_LARGE)
+    if headers.get(b"content-encoding", b"identity") != b"identity":
         raise HTTPException(415, "Send the body without compression.")
-    body = bytearray()
-    try:
-        async for chunk in request.stream():
-            body += chunk
-            if len(body) > MAX_BODY:
-                raise HTTPException(413, too_large)
-    except ClientDisconnect:
-        raise HTTPException(400, "The body was cut short.") from None
-    return body
+    while True:
+        message = await request.receive()
+        if message["type"] == "http.disconnect":
+            raise HTTPException(400, "The body was cut short.")
+        chunks.append(message.get("body", b""))
+        if (size := size + len(chunks[-1])) > MAX_BODY:
+            raise HTTPException(413, _TOO_LARGE)
+        if not message.get("more_body"):
+            return b"".join(chunks)
 
 
 def as_type(content: Any, kind: type[T]) -> T:

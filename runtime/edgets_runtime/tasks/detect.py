@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edgets_runtime.alarms import Annunciator, Delay
-from edgets_runtime.blocks import LEAST_STREAMS, Block, Indices
+from edgets_runtime.blocks import Block, Indices
 from edgets_runtime.clock import to_datetime
 from edgets_runtime.engines.engine import Engine
 from edgets_runtime.engines.manifest import Arrays
@@ -16,7 +16,7 @@ from edgets_runtime.errors import EngineError
 from edgets_runtime.events import EventLog
 from edgets_runtime.rules import AlarmRules, in_steps
 from edgets_runtime.samples import Reply, Sample, Status
-from edgets_runtime.scans import Scan
+from edgets_runtime.scans import LEAST_STREAMS, Scan
 from edgets_runtime.streams.channels import Reading
 from edgets_runtime.streams.convoy import Convoy
 from edgets_runtime.streams.grid import Row
