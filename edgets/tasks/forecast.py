@@ -26,6 +26,7 @@ log = logging.getLogger(__name__)
 _LONGEST = 4096
 _MOST_WINDOWS = 4096
 _MOST_RESIDUALS = 50_000_000
+_WILD = 20.0  # in standard deviations; least squares must not chase a spike
 
 
 class ForecastSettings(TaskSettings, frozen=True, kw_only=True):
@@ -35,10 +36,19 @@ class ForecastSettings(TaskSettings, frozen=True, kw_only=True):
 
 
 class Forecaster(EngineModule):
+    """`persistence`, [channels], is the last reading's share in the forecast. The network has the rest."""
+
     outputs = ("forecast",)
+    persistence: Tensor
+
+    def __init__(self, network: nn.Module, shape: Shape) -> None:
+        super().__init__(network, shape)
+        self.register_buffer("persistence", torch.zeros(shape.channels))
 
     def forward(self, window: Tensor) -> tuple[Tensor]:
-        return (self.scaler.invert(self.network(self.scaler(window))),)
+        scaled = self.scaler(window)
+        held = self.scaler.invert(scaled[:, -1:] * self.persistence)
+        return (self.network(scaled) * ((1 - self.persistence) * self.scaler.scale) + held,)
 
     def tuned(self) -> nn.Module:
         fold = getattr(self.network, "folded", None)
@@ -77,9 +87,29 @@ class Forecast(SeriesTask):
     def calibrate(
         self, module: Forecaster, job: SeriesJob, shape: Shape, settings: ForecastSettings, manifest: Manifest
     ) -> Manifest:
+        module.persistence.copy_(_persistence(module.network, self.windows(job, shape)[1], shape))
+        log.info("The last reading makes up %.0f%% of a forecast.", 100 * module.persistence.mean().item())
         intervals = _intervals(module, self.windows(job, shape, raw=True)[1], shape, settings.coverage)
         details = msgspec.to_builtins(Details(intervals=intervals))
         return msgspec.structs.replace(manifest, horizon=shape.horizon, details=details)
+
+
+@torch.no_grad()
+def _persistence(network: nn.Module, validation: Windows, shape: Shape) -> Tensor:
+    """The least-squares weight of the last reading beside the network (Bates and Granger 1969).
+
+    A network learns patterns even in a random walk. Held-out rows are few, so each channel's weight is
+    averaged with the one that suits all channels.
+    """
+    products, squares = torch.zeros(2, shape.channels, dtype=torch.float64)
+    for indices in validation.spread(_MOST_WINDOWS).split(256):
+        past, future = validation[indices].split([shape.window, shape.horizon], dim=1)
+        forecast = network(past)
+        error, pull = ((each - forecast).clamp(-_WILD, _WILD) for each in (future, past[:, -1:]))
+        products += (error * pull).sum(dim=(0, 1))
+        squares += pull.square().sum(dim=(0, 1))
+    own, shared = products / squares, products.sum() / squares.sum()
+    return (own.nan_to_num().clamp(0, 1) + shared.nan_to_num().clamp(0, 1)) / 2
 
 
 @torch.no_grad()

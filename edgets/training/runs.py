@@ -8,6 +8,7 @@ from typing import Any
 
 import msgspec
 import safetensors.torch
+import torch
 from torch import Tensor
 
 from edgets.models import find_model
@@ -22,7 +23,7 @@ from edgets_runtime.formats import decode_versioned
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 RECORD = "run.json"
 _EXAMPLE = "example/"
 
@@ -88,6 +89,8 @@ def load_run(directory: Path) -> Run:
     examples = {
         key.removeprefix(_EXAMPLE): tensors.pop(key) for key in list(tensors) if key.startswith(_EXAMPLE)
     }
+    if record.format_version == 1 and record.shape.task == "forecast":
+        tensors["persistence"] = torch.zeros(record.shape.channels)  # its forecast was the network's alone
     model = find_model(record.model)
     if record.shape.task not in model.tasks:
         raise RunError(f"This edgets has no task {record.shape.task!r} for {record.model}. Upgrade edgets.")

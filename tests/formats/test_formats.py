@@ -1,7 +1,8 @@
 """What users stored with a release must open in every later one.
 
-Each folder holds a run, an engine, a site file and a state directory of one format version, from simulated
-data. They are never made again: a change that breaks one needs a migration, and a new folder beside it.
+`v1` holds a run, an engine, a site file and a state directory, from simulated data. `v2` holds a run, the one
+format that has a second version, with its engine. They are never made again: a change that breaks one needs a
+migration, and a new folder beside it.
 """
 
 import shutil
@@ -13,21 +14,25 @@ import edgets
 from edgets_runtime.service import Service
 from edgets_runtime.site.parsing import read_site
 
-WINDOW = [[[5.2, 20.0]] * 9]
+WINDOW = [[[5.2, 20.0]] * 8 + [[5.3, 20.5]]]
 
 
-@pytest.fixture(params=["v1"])
+@pytest.fixture
 def stored(request, tmp_path):
     return shutil.copytree(Path(__file__).with_name(request.param), tmp_path / "stored")
 
 
+@pytest.mark.parametrize("stored", ["v1", "v2"], indirect=True)
 def test_the_run_exports_the_engine_that_it_did(stored):
     again = edgets.load_engine(edgets.export(run=stored / "run", out=stored / "again.onnx"))
     before = edgets.load_engine(stored / "tank.onnx")
-    assert again.run(WINDOW)["score"] == pytest.approx(before.run(WINDOW)["score"], rel=1e-4)
+    for name, output in before.run(WINDOW).items():
+        assert again.run(WINDOW)[name] == pytest.approx(output, rel=1e-4)
     assert again.manifest.thresholds == before.manifest.thresholds
+    assert again.manifest.details == before.manifest.details
 
 
+@pytest.mark.parametrize("stored", ["v1"], indirect=True)
 def test_the_site_goes_on_where_it_stopped(stored):
     """Its store has a checkpoint after 25 samples, a journal of 5 more, and one open, unsent alarm."""
     mistakes = []
