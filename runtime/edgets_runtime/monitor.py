@@ -134,6 +134,9 @@ class Monitor:
         with self._lock:
             if names is None:
                 names = sorted({stream for lane in self.lanes for stream in lane.watches})
+            names = list(names)
+            for lane in self.lanes:
+                lane.refresh(names)
             return [_describe(stream, watches) for stream in names if (watches := self._watches(stream))]
 
     def acknowledge(self, event_id: str) -> Event:
@@ -249,10 +252,7 @@ class Monitor:
         return event
 
     def _watches(self, stream: str) -> dict[str, Watch]:
-        lanes = [lane for lane in self.lanes if stream in lane.watches]
-        for lane in lanes:
-            lane.settle(stream)
-        return {lane.engine.name: lane.watches[stream] for lane in lanes}
+        return {lane.engine.name: lane.watches[stream] for lane in self.lanes if stream in lane.watches}
 
     def _unshelve(self, now: float) -> None:
         for stream in [stream for stream, until in self._shelved_until.items() if until <= now]:

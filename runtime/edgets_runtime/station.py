@@ -213,8 +213,8 @@ class Station(Monitor):
         handover.merge_replayed(self._log, events, marks.get(CURSOR, 0))
         handover.end_orphans(self._log, self.lanes, (), "a restart")
         for lane in self.lanes:
-            for stream, watch in lane.watches.items():
-                lane.settle(stream)
+            lane.refresh(lane.watches)
+            for watch in lane.watches.values():
                 watch.heard_at = self._clock()  # it was we who were away, not the stream
 
     def _replay(self, calls: Iterable[list[Any]]) -> None:

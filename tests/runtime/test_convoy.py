@@ -2,7 +2,9 @@
 
 import gc
 import random
+import time
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import msgspec
@@ -72,6 +74,8 @@ def run(engine, batches_of, scans, rules):
         monitor.tick()
         if start % 30 == 0:
             replies.append(monitor.streams())
+        if start % 70 == 0:
+            replies.append(unpack(pack(list(handover.save_lane(monitor.lanes[0])))))
     [lane] = monitor.lanes
     riders, events = len(lane._steady.riding), sorted(monitor.events()[0], key=lambda event: event.id)
     return riders, unpack(pack([replies, events, monitor.streams(), list(handover.save_lane(lane))]))
@@ -123,6 +127,22 @@ def test_a_crash_loses_no_row_of_a_convoy(engine_of, tmp_path):
     crashed = start("crashed")
     for scan in scans[88:110]:
         assert_same(*(msgspec.to_builtins(each.push(scan)) for each in (crashed, unbroken)))
+
+
+def test_riders_are_not_silent_after_a_long_outage_of_the_server(engine_of, tmp_path, monkeypatch):
+    def start():
+        return Station([Assignment(edgets.load_engine(engine_of("linear")))], state_dir=tmp_path)
+
+    station = start()
+    for scan in troubled(3)[:5]:
+        station.push(scan)
+    station._keeper.database.close()
+    monkeypatch.setattr("time.time", partial(float, time.time() + 3600))
+    station = start()
+    assert station.lanes[0]._steady.riding
+    station.streams()
+    station.tick()
+    assert not events_of(station, "silent")
 
 
 def test_a_real_server_agrees(engine_of, tmp_path):

@@ -118,9 +118,8 @@ class _Noted:
 
     def extend(self, together: Together) -> None:
         streams, rows = together.block.streams, np.empty((len(together.block), len(self.names) + 1))
-        for column, numbers in zip(
-            rows.T, [together.block.times / 1e6, *map(together.numbers.get, self.names)], strict=True
-        ):
+        columns = [together.block.times / 1e6, *(together.numbers[name] for name in self.names)]
+        for column, numbers in zip(rows.T, columns, strict=True):
             column[:] = numbers
         if not (scored := np.isfinite(together.numbers["score"])).all():
             streams, rows = list(compress(streams, scored.tolist())), rows[scored]

@@ -69,9 +69,8 @@ class Worker:
     async def _answer(self, requests: list[Request]) -> None:
         joined, start = _join([samples for samples, _ in requests]), 0
         try:
-            replies = (
-                self._push(joined) if self._is_brief(len(joined)) else await self.call(self._push, joined)
-            )
+            brief = self._is_brief(len(joined))
+            replies = self._push(joined) if brief else await self.call(self._push, joined)
             for samples, future in requests:
                 if not future.done():
                     future.set_result(replies[start : start + len(samples)])

@@ -20,6 +20,7 @@ def _layout(lane: Lane[Any]) -> list[object]:
 
 def save_lane(lane: Lane[Any]) -> Iterator[tuple[str, str, object]]:
     yield lane.engine.name, _LANE, {"layout": _layout(lane), "state": lane}
+    lane.refresh(lane.watches)  # quicker than one at a time
     for stream, watch in lane.watches.items():
         lane.settle(stream)
         yield lane.engine.name, stream, watch

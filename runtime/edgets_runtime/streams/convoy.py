@@ -67,18 +67,17 @@ class Convoy:
         """-1 for a stream that does not ride."""
         return np.fromiter(map(self.riding.get, streams, repeat(-1)), np.intp, len(streams))
 
-    def settle(self, seat: int) -> bool:
-        """Bring a member up to date, and say whether it was behind. It rides on."""
+    def settle(self, seat: int) -> None:
+        """Bring a member up to date. It rides on."""
         member, (_, step, count, ridden) = self._members[seat], self._places[seat].tolist()
         if not ridden:
-            return False
+            return
         newest = self._rings[seat, (count - 1) % self._length].copy()
         times = self._times[seat].take(np.arange(max(0, ridden - REMEMBERED), ridden), mode="wrap")
         member.timeline.catch_up(step, times, newest)
         member.ring.count = count
         member.quality.from_row(self._checks[seat].copy())
         self._places[seat, _RIDDEN] = 0
-        return True
 
     def advance(self, seats: Indices, times: NDArray[np.int64], rows: NDArray[np.float64]) -> Indices:
         """Take each row that keeps its stream steady, and say which did. No seat may come twice."""

@@ -1,7 +1,7 @@
 """What the runtime needs to know about a task. Each task is a kind of `Lane`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from datetime import datetime
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
@@ -149,8 +149,11 @@ class Lane(Saved, ABC, Generic[W]):
         """Take at once those samples that need no care, each of another stream. The rest go to `accept`."""
         return None
 
+    def refresh(self, streams: Iterable[str]) -> None:
+        """Call this before reading the times or the results of these streams' watches."""
+
     def settle(self, stream: str) -> None:
-        """Call this before reading more of a watch than its annunciator."""
+        """Call this before reading more of a watch than `Watch` itself has."""
 
     def shelve(self, stream: str, shelved: bool) -> None:
         if watch := self.watches.get(stream):
@@ -173,7 +176,8 @@ class Lane(Saved, ABC, Generic[W]):
     def tick(self, now: float) -> None:
         """Called about once a second. Whatever it changes, it must also announce as an event."""
         quiet = [watch for watch in self.watches.values() if now - watch.heard_at > self.silence]
-        if quiet := [watch for watch in quiet if not watch.silent]:
+        self.refresh(watch.annunciator.stream for watch in quiet)
+        if quiet := [watch for watch in quiet if now - watch.heard_at > self.silence and not watch.silent]:
             self.went_silent(quiet)
 
     def went_silent(self, watches: Sequence[W]) -> None:

@@ -1,6 +1,6 @@
 """The `detect` task: a score, an alarm, and the channels behind it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime
 from typing import Any, NamedTuple, cast
 
@@ -27,6 +27,7 @@ from edgets_runtime.tasks.windowed import Judge, WindowLane, WindowWatch
 from edgets_runtime.thresholds import DriftingThreshold
 
 KIND = "anomaly"
+_LEAST_RIDERS = 3  # fewer are quicker one at a time, though they must leave the convoy for it
 
 
 class Scored(NamedTuple):
@@ -62,7 +63,7 @@ class Detect(WindowLane):
             return None
         seats = self._seats(scan.streams)
         places = np.flatnonzero(seats >= 0)
-        if not len(places):
+        if len(places) < _LEAST_RIDERS:
             return None
         step = self._steady.advance(scan.part(places).block(self.channels), seats[places], now)
         if step is None:
@@ -70,17 +71,15 @@ class Detect(WindowLane):
         numbers: dict[str, Any] = {"score": step.outputs["score"], "threshold": self.threshold}
         return Together(self.engine.name, places[step.places], step.block, self._replies(step), numbers)
 
+    def refresh(self, streams: Iterable[str]) -> None:
+        self._steady.refresh(streams)
+
     def settle(self, stream: str) -> None:
         self._steady.settle(stream)
 
     def shelve(self, stream: str, shelved: bool) -> None:
         self._steady.release(stream)
         super().shelve(stream, shelved)
-
-    def tick(self, now: float) -> None:
-        for stream, heard_at in self._steady.heard():
-            self.watches[stream].heard_at = heard_at
-        super().tick(now)
 
     def went_silent(self, watches: Sequence[WindowWatch]) -> None:
         for watch in watches:

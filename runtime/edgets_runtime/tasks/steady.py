@@ -1,6 +1,6 @@
 """Score a detector's steady streams as arrays, touching no object of any one stream."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -51,7 +51,9 @@ class Steady:
         self._attribution, self._threshold = attribution, threshold
         self._window = np.empty((engine.manifest.window, len(engine.manifest.channels)))
         self._windows = SlidingWindows(*self._window.shape)
-        self._heard_at = np.zeros(0)  # NaN while the watch is up to date
+        self._behind = np.zeros(0, bool)  # whether the watch lacks what follows
+        self._times = np.zeros(0, np.int64)
+        self._heard_at = np.zeros(0)
         self._scores = np.zeros(0, np.float32)
         self._ranks = np.zeros((0, attribution.most), np.intp)
 
@@ -62,29 +64,35 @@ class Steady:
         if (seat := self._convoy.admit(stream, watch)) is None:
             return None
         watch.ring.copy_to(self._window)
-        self._windows[seat], self._heard_at[seat] = self._engine.narrow(self._window), np.nan
+        self._windows[seat] = self._engine.narrow(self._window)
         return seat
 
-    def settle(self, stream: str) -> None:
-        """Bring a stream's watch up to date."""
-        seat = self.riding.get(stream)
-        if seat is None or not self._convoy.settle(seat):
+    def refresh(self, streams: Iterable[str]) -> None:
+        """Give these streams' watches their newest times and results."""
+        riding = self.riding
+        behind = [stream for stream in streams if stream in riding and self._behind[riding[stream]]]
+        if not behind:
             return
-        watch, row = self._watches[stream], slice(seat, seat + 1)
-        watch.time, watch.heard_at = watch.timeline.time, self._heard_at.item(seat)
-        watch.result = self._results(self._scores[row], self._ranks[row])[0] if watch.ring.full else None
-        self._heard_at[seat] = np.nan
+        seats = self.seats(behind)
+        self._behind[seats] = False
+        results = self._results(self._scores[seats], self._ranks[seats])
+        times, heard, full = self._times[seats], self._heard_at[seats], self._convoy.full(seats)
+        for index, stream in enumerate(behind):
+            watch = self._watches[stream]
+            watch.time, watch.heard_at = times.item(index), heard.item(index)
+            watch.result = results[index] if full[index] else None
+
+    def settle(self, stream: str) -> None:
+        """Bring the whole of a stream's watch up to date."""
+        if stream in self.riding:
+            self.refresh([stream])
+            self._convoy.settle(self.riding[stream])
 
     def release(self, stream: str) -> None:
         """Call this before changing a watch."""
         if stream in self.riding:
             self.settle(stream)
             del self.riding[stream]
-
-    def heard(self) -> Iterator[tuple[str, float]]:
-        """When each stream was last heard, if its watch does not know."""
-        times = self._heard_at.tolist()
-        return ((stream, times[seat]) for stream, seat in self.riding.items() if times[seat] == times[seat])
 
     def advance(self, block: Block, seats: Indices, now: float) -> Step | None:
         """Offer each stream's next row. None if no row is taken."""
@@ -96,13 +104,15 @@ class Steady:
         full = self._convoy.full(seats)
         outputs = self._run(seats, np.flatnonzero(full))
         scores, ranks = outputs["score"], self._attribution.rank(outputs["channel_scores"])
-        self._heard_at[seats], self._scores[seats], self._ranks[seats] = now, scores, ranks
+        self._behind[seats], self._times[seats], self._heard_at[seats] = True, block.times, now
+        self._scores[seats], self._ranks[seats] = scores, ranks
         return Step(places, block, full, outputs, self._results(scores, ranks))
 
     def _reserve(self, seats: int) -> None:
         self._convoy.reserve(seats)
         self._windows.reserve(seats)
         self._heard_at, self._scores = grown(self._heard_at, seats), grown(self._scores, seats)
+        self._behind, self._times = grown(self._behind, seats), grown(self._times, seats)
         self._ranks = grown(self._ranks, seats)
 
     def _run(self, seats: Indices, rows: Indices) -> Arrays:
