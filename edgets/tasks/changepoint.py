@@ -32,7 +32,7 @@ _EXAMPLES = 64
 
 
 class ChangeSettings(TaskSettings, frozen=True, kw_only=True):
-    """`false_alarm_rate`: the share of a target's held-out rows that may be over the threshold."""
+    """`false_alarm_rate`: the share of a target's held-out rows that may be over, besides one change."""
 
     false_alarm_rate: Annotated[float, msgspec.Meta(gt=0, le=0.1)] = 0.01
 
@@ -208,7 +208,8 @@ def _inputs(series: ObservedSeries, windows: Windows, indices: Tensor) -> dict[s
 def _threshold(module: ChangeFinder, series: ObservedSeries, windows: Windows, rate: float) -> float:
     """Set on the least of each few probabilities in a row, since that is what raises an alarm.
 
-    The rate is for a target, not for all together, or each further channel would dull the others.
+    The rate is for a target, not for all together, or each further channel would dull the others. One
+    change's rows are allowed besides, or a single unlabelled one would set a short record's threshold.
     """
     indices = windows.spread(_CALIBRATION_WINDOWS)
     rows = (windows.starts[indices, None] + torch.arange(windows.view.shape[1])).numpy()
@@ -218,6 +219,7 @@ def _threshold(module: ChangeFinder, series: ObservedSeries, windows: Windows, r
     needed, runs = (quiet[:, None] - torch.arange(CONFIRMING_ROWS)).clamp(min=0).unique(return_inverse=True)
     chances = torch.cat([module(**_inputs(series, windows, part))[2].sum(dim=2) for part in needed.split(64)])
     chances = chances[runs].amin(dim=1)
+    rate = min(0.5, rate + module.reach / (len(windows) * len(module.targets)))
     threshold = float(chances.quantile(1 - rate).clamp(*_THRESHOLDS))
     over = float((chances > threshold).float().mean())
     log.info("Threshold %.3f. %.1f%% of a target's held-out rows are over it.", threshold, 100 * over)

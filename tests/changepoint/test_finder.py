@@ -1,5 +1,7 @@
 """The network against its equations, and the data that it learns from."""
 
+import dataclasses
+
 import numpy as np
 import pytest
 import torch
@@ -12,7 +14,10 @@ from edgets.models.finder.config import Config, configure
 from edgets.models.finder.layers import FusionAttention, InputAttention
 from edgets.models.finder.network import Finder
 from edgets.models.finder.ridge import ridge
-from edgets.tasks.changepoint_data import _changes
+from edgets.tasks.changepoint import _threshold
+from edgets.tasks.changepoint_data import _changes, describe, to_series
+from edgets.training.runs import load_run
+from edgets.training.windows import Windows
 from edgets_runtime.tables.table import Table
 
 
@@ -144,6 +149,20 @@ def test_labelled_changes_reach_the_classifier_on_the_channel_that_moved(tmp_pat
 def test_bad_requests_are_refused_with_their_mend(tmp_path, values, options, message):
     with pytest.raises(edgets.EdgetsError, match=message):
         edgets.train("finder", Table(channels=("a",), values=values), out=tmp_path, **options)
+
+
+def test_one_unlabelled_change_in_the_held_out_rows_does_not_blind_it(finder_path):
+    module = load_run(finder_path.parent).module
+    table = edgets.read_table(finder_path.parents[1] / "history.csv", target="density", categorical="ore")
+
+    def threshold(step):
+        values, column = table.values.copy(), table.channels.index("density")
+        values[-100:, column] += step
+        series = to_series(*describe(dataclasses.replace(table, values=values), 10), 0.1)
+        ends = torch.from_numpy(np.flatnonzero(series.held_out))
+        return _threshold(module, series, Windows(torch.from_numpy(series.values), ends, 32), 0.01)
+
+    assert threshold(20) < threshold(0) + 0.1 < 0.9
 
 
 def test_the_nab_score_runs_from_silence_to_perfection():

@@ -25,12 +25,12 @@ class Config(Schedule, frozen=True, kw_only=True):
     factors: bool = True
     highway: bool = True
 
-    epochs: Count = 12
+    epochs: Count = 20
     batch_size: Count = 128
     windows_per_epoch: Count = 16_384
     learning_rate: Positive = 6e-3
-    decay: Annotated[float, msgspec.Meta(gt=0, le=1)] = 0.8
-    patience: Count = 3
+    decay: Annotated[float, msgspec.Meta(gt=0, le=1)] = 0.9
+    patience: Count = 8  # the predictor can stay level with its ridge for several epochs
 
 
 def configure(task: str, preset: str) -> Config:

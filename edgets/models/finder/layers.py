@@ -17,6 +17,9 @@ class InputAttention(nn.Module):
         self.score = nn.Linear(length, 1, bias=False)
         self.cell = nn.Linear(series + width, 4 * width)
         self.width = width
+        with torch.no_grad():
+            # The attention weights sum to 1, so each series starts out too faint to learn from.
+            self.cell.weight[:, :series] *= series
 
     def forward(self, series: Tensor) -> Tensor:
         """From [batch, length, series] to the hidden states, [batch, length, width]."""
