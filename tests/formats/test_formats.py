@@ -1,6 +1,6 @@
 """What users stored with a release must open in every later one.
 
-`v1` holds a run, an engine, a site file and a state directory, from simulated data. `v2` holds a run, the one
+`v1` holds a run, an engine, a site file and state directories, from simulated data. `v2` holds a run, the one
 format that has a second version, with its engine. They are never made again: a change that breaks one needs a
 migration, and a new folder beside it.
 """
@@ -11,8 +11,10 @@ from pathlib import Path
 import pytest
 
 import edgets
+from edgets_runtime.monitor import Assignment
 from edgets_runtime.service import Service
 from edgets_runtime.site.parsing import read_site
+from edgets_runtime.station import Station
 
 WINDOW = [[[5.2, 20.0]] * 8 + [[5.3, 20.5]]]
 
@@ -44,3 +46,15 @@ def test_the_site_goes_on_where_it_stopped(stored):
     assert (event.start.second, event.end, event.channels) == (20, None, ("level",))
     assert [unsent.id for _, unsent in station.undelivered("sink uplink", 0)] == [event.id]
     station.close()
+
+
+@pytest.mark.parametrize("stored", ["v1"], indirect=True)
+def test_a_journal_of_blocks_is_replayed(stored):
+    """It holds 13 scans, the last four as blocks. The scores are those that its own release gave next."""
+    station = Station([Assignment(edgets.load_engine(stored / "tank.onnx"))], state_dir=stored / "scans")
+    replies = station.push(
+        {"stream": f"tank-{number}", "time": 13, "values": {"level": level, "flow": 20.1}}
+        for number, level in enumerate((5.02, 5.0))
+    )
+    station.close()
+    assert [each.results["tank"]["score"] for each in replies] == pytest.approx([1.20457, 1.18186], rel=1e-4)
