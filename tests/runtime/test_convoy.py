@@ -24,6 +24,7 @@ from edgets_runtime.store import handover
 from tests.support import FakeClock, at, events_of, pump_samples, served_through_a_kill, statuses
 
 STREAMS, SECONDS = 18, 340
+PLANT = Path(__file__).parents[1] / "formats" / "v1" / "plant"
 
 
 def troubled(seed):
@@ -226,9 +227,19 @@ def test_the_console_charts_riders_as_it_does_others(detector):
     assert_same(*(unpack(pack(each)) for each in (together, alone)))
 
 
+def test_the_console_takes_the_scans_of_a_detector_that_replaced_another_task(engine_of):
+    detector, old = edgets.load_engine(engine_of("linear")), edgets.load_engine(PLANT / "finder.onnx")
+    old.name = detector.name
+    station = Station([Assignment(old)])
+    station.on_taken.append(History(station.lanes).record)
+    station.replace_engine(detector)
+    for scan in zip(*(pump_samples(40, stream=f"p{n}", seed=n) for n in range(9)), strict=True):
+        replies = station.push(scan)
+    assert set(statuses(replies)) == {"ok"}
+
+
 def test_a_classifier_on_other_streams_leaves_the_short_cut_open():
-    plant = Path(__file__).parents[1] / "formats" / "v1" / "plant"
-    detector, classifier = (edgets.load_engine(plant / f"{name}.onnx") for name in ("dbdp", "proto"))
+    detector, classifier = (edgets.load_engine(PLANT / f"{name}.onnx") for name in ("dbdp", "proto"))
     monitor = edgets.Monitor([detector, Assignment(classifier, streams=["p0"])])
     for second in range(20):
         values = {"level": 5 + second % 2 / 50, "flow": 20 + second % 3 / 10}

@@ -118,7 +118,7 @@ class _Noted:
 
     def extend(self, together: Together) -> None:
         streams, rows = together.block.streams, np.empty((len(together.block), len(self.names) + 1))
-        columns = [together.block.times / 1e6, *(together.numbers[name] for name in self.names)]
+        columns = [together.block.times / 1e6, *(together.numbers.get(name, math.nan) for name in self.names)]
         for column, numbers in zip(rows.T, columns, strict=True):
             column[:] = numbers
         if not (scored := np.isfinite(together.numbers["score"])).all():
