@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from edgets.models.base import Shape
 from edgets.tasks.base import EngineModule
 from edgets.tasks.series_task import SeriesTask, TaskSettings
-from edgets.training.job import SeriesJob
+from edgets.training.job import WILD, SeriesJob
 from edgets.training.series import Series
 from edgets.training.windows import Windows
 from edgets_runtime.engines import manifest as stored
@@ -26,7 +26,6 @@ log = logging.getLogger(__name__)
 _LONGEST = 4096
 _MOST_WINDOWS = 4096
 _MOST_RESIDUALS = 50_000_000
-_WILD = 20.0  # in standard deviations; least squares must not chase a spike
 
 
 class ForecastSettings(TaskSettings, frozen=True, kw_only=True):
@@ -105,7 +104,7 @@ def _persistence(network: nn.Module, validation: Windows, shape: Shape) -> Tenso
     for indices in validation.spread(_MOST_WINDOWS).split(256):
         past, future = validation[indices].split([shape.window, shape.horizon], dim=1)
         forecast = network(past)
-        error, pull = ((each - forecast).clamp(-_WILD, _WILD) for each in (future, past[:, -1:]))
+        error, pull = ((each - forecast).clamp(-WILD, WILD) for each in (future, past[:, -1:]))
         products += (error * pull).sum(dim=(0, 1))
         squares += pull.square().sum(dim=(0, 1))
     own, shared = products / squares, products.sum() / squares.sum()

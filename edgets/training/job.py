@@ -14,6 +14,7 @@ from edgets.training.windows import Windows
 from edgets_runtime.errors import DataError
 
 LEAST_WINDOWS = 10
+WILD = 20.0  # in standard deviations; least squares must not chase a spike
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -46,11 +46,8 @@ def parse_time(value: object) -> int:
 def parse_times(values: Sequence[object]) -> NDArray[np.int64]:
     """The samples of one scan share their time, so each time is parsed once."""
     parse: Callable[[object], int] = parse_time
-    if len(values) > 1 and set(map(type, values)) <= {
-        str,
-        int,
-        float,
-    }:  # equal datetimes can differ
+    # Not datetimes: two that are equal may be an hour apart, where the clocks go back.
+    if len(values) > 1 and set(map(type, values)) <= {str, int, float}:
         parse = {value: parse_time(value) for value in set(values)}.__getitem__
     return np.fromiter(map(parse, values), np.int64, len(values))
 

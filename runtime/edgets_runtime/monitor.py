@@ -212,7 +212,7 @@ class Monitor:
                 indices = np.delete(indices, together.places)
             for index in indices.tolist():
                 replies[index] = self._accept(batch[index], now, taken)
-        return list(replies.tolist())
+        return list(replies)
 
     def _accept(self, raw: object, now: float, taken: Taken) -> Reply:
         try:

@@ -16,7 +16,7 @@ from edgets.demo.pump import Fault
 from edgets_runtime.blocks import decode_block
 from edgets_runtime.console.history import History
 from edgets_runtime.monitor import Assignment
-from edgets_runtime.samples import Sample
+from edgets_runtime.samples import Sample, parse_sample
 from edgets_runtime.saved import pack, unpack
 from edgets_runtime.scans import collector_paused
 from edgets_runtime.station import Station
@@ -159,6 +159,7 @@ def test_blocks_score_as_dicts_do(detector):
     assert 40 < sum(map(bool, blocks)) < 80
     for body, block in zip(bodies, blocks, strict=True):
         dicts = msgspec.json.decode(body)
+        assert not block or list(block) == list(map(parse_sample, dicts))
         assert quick.push(block or dicts) == plainly.push(dicts)
 
 
@@ -190,6 +191,13 @@ def test_a_sample_that_needs_a_closer_look_makes_no_block(change):
     samples = [{"stream": f"p{number}", "time": 1, "values": {"a": number}} for number in range(9)]
     assert list(decode_block(msgspec.json.encode(samples), ("a",)))[8] == Sample("p8", 10**6, {"a": 8.0})
     assert decode_block(msgspec.json.encode([*samples, samples[0] | change]), ("a",)) is None
+
+
+def test_bad_samples_with_every_channel_are_still_rejected(detector):
+    [sample] = pump_samples(1)
+    bad = [sample | {"stream": "a\nb"}, sample | {"stream": ""}, sample | {"time": "noon"}] * 4
+    batch = decode_block(msgspec.json.encode(bad), detector.manifest.names) or bad
+    assert set(statuses(edgets.Monitor(detector).push(batch))) == {"rejected"}
 
 
 def test_a_name_that_json_escapes_makes_no_block():

@@ -5,12 +5,11 @@ from edgets.models.base import Shape
 from edgets.models.forecaster import lengths, unwrap
 from edgets.models.linear.config import Config
 from edgets.models.linear.network import Ridge
-from edgets.training.job import SeriesJob
+from edgets.training.job import WILD, SeriesJob
 from edgets.training.windows import Windows
 
 _PENALTIES = [10.0**power for power in range(7)]
 _MOST_WINDOWS = 50_000
-_WILD = 20.0  # in standard deviations; least squares must not chase a spike
 
 
 def fit(network: nn.Module, config: Config, shape: Shape, job: SeriesJob) -> None:
@@ -39,7 +38,7 @@ def _moments(ridge: Ridge, windows: Windows, context: int) -> tuple[Tensor, Tens
     for indices in windows.spread(_MOST_WINDOWS).split(1024):
         batch = windows[indices].double()
         batch = batch - ridge.anchor(batch[:, :context])
-        batch = batch.clamp(-_WILD, _WILD)
+        batch = batch.clamp(-WILD, WILD)
         past, future = ridge.rows(batch[:, :context]), ridge.rows(batch[:, context:])
         gram += past.T @ past
         cross += past.T @ future

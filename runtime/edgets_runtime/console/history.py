@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from edgets_runtime.blocks import Block
 from edgets_runtime.errors import DataError
 from edgets_runtime.monitor import Taken
 from edgets_runtime.pages.charts import Floats
@@ -89,12 +88,6 @@ class _Readings(Trace):
             with suppress(DataError):
                 if reading := self._index.read(values):
                     self.add([time, *np.where(reading[1], reading[0], UNSENT).tolist()], self._depth)
-
-    def take_row(self, block: Block, index: int) -> None:
-        if block.channels == self.names:
-            self.add([block.times.item(index) / 1e6, *block.values[index].tolist()], self._depth)
-        else:
-            self.take(block.times.item(index) / 1e6, block[index].values)
 
 
 class _Noted:
@@ -194,8 +187,8 @@ class History:
             return (self._results[engine].get(stream) or Trace(())).columns()
 
     def _record_one(self, sample: Sample, reply: Reply) -> None:
-        if reply.status in _USED and (readings := self._readings(sample.stream, sample.time)):
-            readings.take(sample.time / 1e6, sample.values)
+        if reply.status in _USED:
+            self._take_readings(sample)
         for engine, result in reply.results.items():
             if noted := self._noted.get(engine):
                 noted.add(sample, result)
@@ -207,17 +200,17 @@ class History:
         if len(followed) >= FOLLOWED:
             indices = list(compress(indices, map(followed.__contains__, block.streams)))
         for index in indices:
-            if readings := self._readings(block.streams[index], block.times.item(index)):
-                readings.take_row(block, index)
+            self._take_readings(block[index])
         if noted := self._noted.get(together.engine):
             noted.extend(together)
         self._waiting += len(block)
 
-    def _readings(self, stream: str, time: int) -> _Readings | None:
-        """Those of a stream that is followed, or for which there is room."""
-        if stream in self._followed or len(self._followed) < FOLLOWED:
-            return self._followed.get(stream) or self._begin(stream, time / 1e6)
-        return None
+    def _take_readings(self, sample: Sample) -> None:
+        """If its stream is followed, or there is room for it."""
+        stream, time, followed = sample.stream, sample.time / 1e6, self._followed
+        wanted = stream in followed or len(followed) < FOLLOWED
+        if wanted and (readings := followed.get(stream) or self._begin(stream, time)):
+            readings.take(time, sample.values)
 
     def _file_results(self) -> None:
         self._waiting = 0

@@ -96,6 +96,10 @@ class Convoy:
         self._places[seats], self._checks[seats] = places, checks
         return kept
 
+    def newest(self, seats: Indices) -> NDArray[np.int64]:
+        """The time of each one's last row. Each must have taken one since it was admitted or settled."""
+        return np.asarray(self._times[seats, (self._places[seats, _RIDDEN] - 1) % REMEMBERED])
+
     def full(self, seats: Indices) -> NDArray[np.bool_]:
         """Whether each has a whole window."""
         return np.asarray(self._places[seats, _COUNT] >= self._length)

@@ -52,7 +52,6 @@ class Steady:
         self._window = np.empty((engine.manifest.window, len(engine.manifest.channels)))
         self._windows = SlidingWindows(*self._window.shape)
         self._behind = np.zeros(0, bool)  # whether the watch lacks what follows
-        self._times = np.zeros(0, np.int64)
         self._heard_at = np.zeros(0)
         self._scores = np.zeros(0, np.float32)
         self._ranks = np.zeros((0, attribution.most), np.intp)
@@ -76,7 +75,7 @@ class Steady:
         seats = self.seats(behind)
         self._behind[seats] = False
         results = self._results(self._scores[seats], self._ranks[seats])
-        times, heard, full = self._times[seats], self._heard_at[seats], self._convoy.full(seats)
+        times, heard, full = self._convoy.newest(seats), self._heard_at[seats], self._convoy.full(seats)
         for index, stream in enumerate(behind):
             watch = self._watches[stream]
             watch.time, watch.heard_at = times.item(index), heard.item(index)
@@ -104,7 +103,7 @@ class Steady:
         full = self._convoy.full(seats)
         outputs = self._run(seats, np.flatnonzero(full))
         scores, ranks = outputs["score"], self._attribution.rank(outputs["channel_scores"])
-        self._behind[seats], self._times[seats], self._heard_at[seats] = True, block.times, now
+        self._behind[seats], self._heard_at[seats] = True, now
         self._scores[seats], self._ranks[seats] = scores, ranks
         return Step(places, block, full, outputs, self._results(scores, ranks))
 
@@ -112,8 +111,7 @@ class Steady:
         self._convoy.reserve(seats)
         self._windows.reserve(seats)
         self._heard_at, self._scores = grown(self._heard_at, seats), grown(self._scores, seats)
-        self._behind, self._times = grown(self._behind, seats), grown(self._times, seats)
-        self._ranks = grown(self._ranks, seats)
+        self._behind, self._ranks = grown(self._behind, seats), grown(self._ranks, seats)
 
     def _run(self, seats: Indices, rows: Indices) -> Arrays:
         shapes = {"score": (len(seats),), "channel_scores": (len(seats), self._window.shape[1])}
