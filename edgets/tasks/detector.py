@@ -61,7 +61,7 @@ class Detector(EngineModule):
 
 
 class FoldedDetector(nn.Module):
-    """With an affine network, everything between scaling and squaring folds into a matrix product or two."""
+    """With an affine network, everything between scaling and squaring folds into a few matrix products."""
 
     def __init__(self, scaler: Scaler, terms: nn.Module, length: int) -> None:
         super().__init__()
@@ -71,4 +71,7 @@ class FoldedDetector(nn.Module):
         self.scaler.load_state_dict({name: each.repeat(length) for name, each in scaler.state_dict().items()})
 
     def forward(self, window: Tensor) -> tuple[Tensor, Tensor]:
-        return root_mean_squares(self.terms(self.scaler(window.flatten(1)).view_as(window)))
+        first, *others = self.terms(self.scaler(window.flatten(1)).view_as(window))
+        # As `root_mean_squares`, but onnxruntime adds far quicker than it reduces along a short axis.
+        energy = sum((term * term for term in others), first * first) * (1 / _TERMS)
+        return energy.mean(dim=1).sqrt(), energy.sqrt()

@@ -37,9 +37,9 @@ def test_plain_onnxruntime_gives_what_pytorch_gives(model, task, run_of, exporte
     assert json.loads(session.get_modelmeta().custom_metadata_map["edgets"])["task"] == task
 
 
-def test_the_dbdp_detector_folds_into_two_products(exported):
+def test_the_dbdp_detector_folds_into_filters_and_a_product_a_term(exported):
     operators = [node.op_type for node in onnx.load(exported("dbdp", "detect", "fp32")).graph.node]
-    assert sum(operator in ("MatMul", "Gemm") for operator in operators) == 2
+    assert sum(operator in ("MatMul", "Gemm") for operator in operators) == 1 + 3
 
 
 def test_the_dbdp_forecaster_has_no_averages_left(exported):
