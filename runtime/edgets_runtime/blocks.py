@@ -1,25 +1,14 @@
 """Whole rows of many streams as one array: how a scan is decoded, scored and stored."""
 
-import struct
 from collections.abc import Iterator, Sequence
-from functools import lru_cache
-from itertools import chain, starmap
-from typing import Annotated, Any
+from itertools import chain
 
 import msgspec
 import numpy as np
-from msgspec.structs import astuple
 from numpy.typing import NDArray
 
-from edgets_runtime.clock import parse_times
-from edgets_runtime.errors import DataError
-from edgets_runtime.samples import MAX_NAME_LENGTH, Sample
+from edgets_runtime.samples import Sample
 from edgets_runtime.streams.channels import ChannelIndex
-
-_MOST_CHANNELS = 1000
-_Name = Annotated[str, msgspec.Meta(min_length=1, max_length=MAX_NAME_LENGTH)]
-# A whole number beyond this may name a category, and would be rounded.
-_Number: Any = Annotated[float, msgspec.Meta(gt=-(2**53), lt=2**53)]
 
 Indices = NDArray[np.intp]
 
@@ -70,36 +59,6 @@ class Block(msgspec.Struct, gc=False):
         return Block(channels.names, self.streams, self.times, rows)
 
 
-def decode_block(content: bytes, channels: tuple[str, ...]) -> Block | None:
-    """Read JSON samples that each hold a number for just these channels, with no dict made.
-
-    None if the content is anything else.
-    """
-    decoder = _decoder(channels)
-    if decoder is None:
-        return None
-    try:
-        found = decoder.decode(content)
-        samples = found if isinstance(found, list) else [found]
-        streams, times = [each.stream for each in samples], parse_times([each.time for each in samples])
-    except (msgspec.DecodeError, UnicodeError, DataError):
-        return None
-    if not (samples and "".join(streams).isprintable()):
-        return None
-    rows = starmap(struct.Struct(f"{len(channels)}d").pack, map(astuple, [each.values for each in samples]))
-    return Block(channels, streams, times, np.frombuffer(b"".join(rows)).reshape(len(samples), -1))
-
-
-@lru_cache(8)
-def _decoder(channels: tuple[str, ...]) -> msgspec.json.Decoder[Any] | None:
-    if len(channels) > _MOST_CHANNELS:
-        return None
-    names = {f"channel{number}": name for number, name in enumerate(channels)}
-    options: dict[str, Any] = {"forbid_unknown_fields": True, "gc": False}
-    try:
-        row = msgspec.defstruct("Row", [(field, _Number) for field in names], rename=names, **options)
-    except ValueError:  # a name that JSON would escape
-        return None
-    fields: list[Any] = [("stream", _Name), ("time", str | int | float), ("values", row)]
-    sample: Any = msgspec.defstruct("Sample", fields, **options)
-    return msgspec.json.Decoder(sample | list[sample])
+def each_row(mask: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    """`mask.all(axis=1)`, which is slow along a short axis, and seldom needed."""
+    return np.ones(len(mask), bool) if mask.all() else np.asarray(mask.all(axis=1))

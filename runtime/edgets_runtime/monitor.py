@@ -21,9 +21,10 @@ from edgets_runtime.engines.engine import Engine, load_engine
 from edgets_runtime.errors import ConfigError, DataError, NotFoundError
 from edgets_runtime.events import Event, EventLog
 from edgets_runtime.files import StrPath
+from edgets_runtime.replies import Replies
 from edgets_runtime.rules import parse_rules, refuse_unknown_rules
 from edgets_runtime.samples import Reply, Sample, Status, parse_sample, stream_of
-from edgets_runtime.scans import Samples, Scan, as_batch, collector_paused, parts, scan_of
+from edgets_runtime.scans import Batch, Samples, Scan, as_batch, collector_paused, parts, scan_of
 from edgets_runtime.tasks import lane_type
 from edgets_runtime.tasks.base import STATES, Lane, Together, Watch
 
@@ -95,24 +96,7 @@ class Monitor:
 
     def push(self, samples: Samples) -> list[Reply]:
         """Take one sample or many, and reply to each in order. A bad sample is `rejected`, not raised."""
-        batch = as_batch(samples)
-        with self._lock:
-            now = self._clock()
-            self._unshelve(now)
-            taken: Taken = []
-            if scan := scan_of(batch):
-                with collector_paused():
-                    replies = self._accept_scan(batch, scan, now, taken)
-            else:
-                replies = [self._accept(raw, now, taken) for raw in batch]
-            for lane in self.lanes:
-                lane.drain()
-            for reply in replies:
-                if reply.error and not reply.results:
-                    reply.status = "rejected"
-            self._report_fallbacks()
-            self._done("push", now, taken)
-        return replies
+        return self._take(as_batch(samples)).as_objects()
 
     def tick(self) -> None:
         """Notice silent streams and ended shelving. Call it every second or so; `serve` does."""
@@ -180,6 +164,25 @@ class Monitor:
                 lane.shelve(stream, seconds > 0)
             self._done("shelve", now, stream, seconds)
 
+    def _take(self, batch: Batch) -> Replies:
+        with self._lock:
+            now = self._clock()
+            self._unshelve(now)
+            taken: Taken = []
+            if scan := scan_of(batch):
+                with collector_paused():
+                    replies = self._accept_scan(batch, scan, now, taken)
+            else:
+                replies = Replies({place: self._accept(raw, now, taken) for place, raw in enumerate(batch)})
+            for lane in self.lanes:
+                lane.drain()
+            for reply in replies.single.values():
+                if reply.error and not reply.results:
+                    reply.status = "rejected"
+            self._report_fallbacks()
+            self._done("push", now, taken)
+        return replies
+
     def _done(self, method: str, now: float, *arguments: object) -> None:
         """Ends each call that may change state. Callbacks come last, so that they may raise or call back."""
         while self._announced:
@@ -198,21 +201,19 @@ class Monitor:
         engine.on_fallback.append(lambda reason: self._fallbacks.append((engine.name, reason)))
         return lane
 
-    def _accept_scan(
-        self, batch: Sequence[object] | Block, scan: Scan | Block, now: float, taken: Taken
-    ) -> list[Reply]:
+    def _accept_scan(self, batch: Batch, scan: Scan | Block, now: float, taken: Taken) -> Replies:
         """Each stream's samples are taken in order, but those of different streams need not be."""
-        replies = np.empty(len(batch), object)
+        replies = Replies({})
         for indices in parts(scan.streams, self._route if self._routed else None):
             numbers = self._route(scan.streams[indices[0]])
             lane = self.lanes[numbers[0]] if len(numbers) == 1 else None
             if lane and (together := lane.accept_steady(scan.part(indices), now)):
                 taken.append(together)
-                replies[indices[together.places]] = np.fromiter(together.replies, object)
+                replies.include(together.replies, indices[together.places])
                 indices = np.delete(indices, together.places)
             for index in indices.tolist():
-                replies[index] = self._accept(batch[index], now, taken)
-        return list(replies)
+                replies.single[index] = self._accept(batch[index], now, taken)
+        return replies
 
     def _accept(self, raw: object, now: float, taken: Taken) -> Reply:
         try:

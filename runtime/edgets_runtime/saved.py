@@ -39,9 +39,8 @@ def _encode(value: object) -> object:
     if isinstance(value, Saved):
         return value.state()
     if isinstance(value, np.ndarray):
-        return msgspec.msgpack.Ext(
-            _ARRAY, msgspec.msgpack.encode([value.dtype.str, value.shape, value.tobytes()])
-        )
+        content = np.ascontiguousarray(value).data
+        return msgspec.msgpack.Ext(_ARRAY, msgspec.msgpack.encode([value.dtype.str, value.shape, content]))
     if isinstance(value, np.generic):
         return value.item()
     raise NotImplementedError(f"{type(value).__name__} cannot be saved")
@@ -52,5 +51,6 @@ def _decode(code: int, data: memoryview) -> object:
     return np.frombuffer(content, dtype).reshape(shape).copy()
 
 
-pack = msgspec.msgpack.Encoder(enc_hook=_encode).encode
+_ENCODER = msgspec.msgpack.Encoder(enc_hook=_encode)
+pack, pack_into = _ENCODER.encode, _ENCODER.encode_into
 unpack = msgspec.msgpack.Decoder(ext_hook=_decode).decode

@@ -20,6 +20,7 @@ LEAST_STREAMS = 8  # below this, one sample at a time is quicker
 _PART = 1024  # samples, so that their arrays stay in the processor's cache
 
 Samples = Mapping[str, Any] | Iterable[Mapping[str, Any] | Sample]
+Batch = Sequence[Any] | Block
 
 
 class Scan(NamedTuple):
@@ -41,7 +42,7 @@ class Scan(NamedTuple):
         return Block(channels.names, self.streams, self.times, channels.read_whole(self.values))
 
 
-def as_batch(samples: Samples) -> Sequence[Any] | Block:
+def as_batch(samples: Samples) -> Batch:
     if isinstance(samples, Block):
         return samples
     if isinstance(samples, Mapping):
@@ -54,7 +55,7 @@ def as_batch(samples: Samples) -> Sequence[Any] | Block:
     return batch
 
 
-def scan_of(batch: Sequence[Any] | Block) -> Scan | Block | None:
+def scan_of(batch: Batch) -> Scan | Block | None:
     """None if there are few streams, or if any sample needs a closer look."""
     if len(batch) < LEAST_STREAMS:
         return None
@@ -87,7 +88,7 @@ def numbered(keys: Sequence[Hashable]) -> Indices:
     return np.fromiter(map(first.setdefault, keys, count()), np.intp, len(keys))
 
 
-def grouped(numbers: Indices) -> list[Indices]:
+def grouped(numbers: NDArray[np.integer]) -> list[Indices]:
     """The places of each number, from the lowest number up."""
     order = numbers.argsort(kind="stable")
     ends = [*(np.flatnonzero(np.diff(numbers[order])) + 1).tolist(), len(order)]

@@ -3,11 +3,10 @@
 import sqlite3
 import threading
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
-from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -15,9 +14,10 @@ from edgets_runtime.engines.engine import Engine
 from edgets_runtime.errors import ConfigError, DeviceError, EdgetsError, NotFoundError
 from edgets_runtime.events import Event
 from edgets_runtime.monitor import Assignment, Monitor, Taken
+from edgets_runtime.replies import Replies
 from edgets_runtime.samples import Reply
 from edgets_runtime.saved import pack, unpack
-from edgets_runtime.scans import Samples, as_batch
+from edgets_runtime.scans import Batch, Samples, as_batch
 from edgets_runtime.store import handover, journal
 from edgets_runtime.store.database import Database, Entry, is_damage
 from edgets_runtime.store.keeper import CURSOR, Keeper, Retention, Snapshot
@@ -66,21 +66,11 @@ class Station(Monitor):
 
     def push(self, samples: Samples, marks: Mapping[str, object] | None = None) -> list[Reply]:
         """`marks` say how far a source has read. They are stored with these samples or not at all."""
-        batch = as_batch(samples)
-        with self._lock:
-            if self.failure:
-                raise self.failure
-            for name, value in (marks or {}).items():
-                self._keeper.mark(name, value)
-            started = time.perf_counter()
-            try:
-                replies = super().push(batch)
-            except DeviceError as error:
-                self.failure = error
-                raise
-            self.busy_seconds += time.perf_counter() - started
-            self.statuses.update(map(attrgetter("status"), replies))
-            return replies
+        return self._take_stored(as_batch(samples), marks or {}).as_objects()
+
+    def push_for_json(self, batch: Batch) -> list[str]:
+        """`push`, with each reply as JSON."""
+        return self._take_stored(batch, {}).as_json()
 
     def tick(self) -> None:
         with self._lock:
@@ -155,6 +145,22 @@ class Station(Monitor):
         for engine in self.engines:
             engine.close()
 
+    def _take_stored(self, batch: Batch, marks: Mapping[str, object]) -> Replies:
+        with self._lock:
+            if self.failure:
+                raise self.failure
+            for name, value in marks.items():
+                self._keeper.mark(name, value)
+            started = time.perf_counter()
+            try:
+                replies = self._take(batch)
+            except DeviceError as error:
+                self.failure = error
+                raise
+            self.busy_seconds += time.perf_counter() - started
+            replies.count(self.statuses)
+            return replies
+
     def _done(self, method: str, now: float, *arguments: Any) -> None:
         if self._replaying:
             return
@@ -189,12 +195,8 @@ class Station(Monitor):
         keeper, database = self._keeper, self._keeper.database
         try:
             database.open()
-            marks, parts, calls, events = (
-                database.marks(),
-                database.snapshot(),
-                [*database.journal()],
-                [*database.events()],
-            )
+            marks, parts, events = database.marks(), database.snapshot(), [*database.events()]
+            deque(database.journal(), maxlen=0)  # checked before any is used, but too large to hold
         except sqlite3.Error as error:
             if not is_damage(error):
                 database.close()
@@ -208,7 +210,7 @@ class Station(Monitor):
         self._shelved_until = next(
             (state for engine, name, state in parts if (engine, name) == ("", _SHELVES)), {}
         )
-        self._replay(calls)
+        self._replay(database.journal())
         self._announced.clear()
         handover.merge_replayed(self._log, events, marks.get(CURSOR, 0))
         handover.end_orphans(self._log, self.lanes, (), "a restart")
@@ -223,7 +225,7 @@ class Station(Monitor):
             self._clock = partial(float, now)
             if method == "push":
                 for batch in journal.batches(arguments[0]):
-                    Monitor.push(self, batch)
+                    self._take(batch)
                 continue
             with suppress(NotFoundError):  # an event that had ended, or a stream of an engine that has gone
                 getattr(Monitor, method)(self, *arguments)

@@ -1,8 +1,8 @@
 """What users stored with a release must open in every later one.
 
-`v1` holds a run, an engine, a site file and state directories, from simulated data. `v2` holds a run, the one
-format that has a second version, with its engine. They are never made again: a change that breaks one needs a
-migration, and a new folder beside it.
+`v1` holds a run, an engine, a site file and state directories, from simulated data. `v2` holds the formats
+that have a second version: a run, with its engine, and a state directory. They are never made again: a change
+that breaks one needs a migration, and a new folder beside it.
 """
 
 import shutil

@@ -13,14 +13,15 @@ import pytest
 
 import edgets
 from edgets.demo.pump import Fault
-from edgets_runtime.blocks import decode_block
 from edgets_runtime.console.history import History
 from edgets_runtime.monitor import Assignment
-from edgets_runtime.samples import Sample, parse_sample
+from edgets_runtime.sample_json import decode_block
+from edgets_runtime.samples import parse_sample
 from edgets_runtime.saved import pack, unpack
 from edgets_runtime.scans import collector_paused
 from edgets_runtime.station import Station
 from edgets_runtime.store import handover
+from edgets_runtime.tables.table import Table
 from tests.support import FakeClock, at, events_of, pump_samples, served_through_a_kill, statuses
 
 STREAMS, SECONDS = 18, 340
@@ -163,6 +164,31 @@ def test_blocks_score_as_dicts_do(detector):
         assert quick.push(block or dicts) == plainly.push(dicts)
 
 
+@pytest.mark.parametrize("channels", [1, 2, 6])
+def test_replies_as_json_are_the_replies_encoded(tmp_path, channels):
+    names = ['a"b', "c\\d", "°C", "e,f", "{g}", "h"][:channels]
+    values = np.random.default_rng(0).normal(size=(400, channels))
+    table = Table(channels=tuple(names), values=values, times=(10**6 * np.arange(400)).astype("M8[us]"))
+    run = edgets.train("linear", table, window=8, out=tmp_path / "run", progress=False)
+    engine = edgets.load_engine(edgets.export(run=run, out=tmp_path / "engine.onnx"))
+    engine.name = 'the "{engine}"'
+    one, other = Station([Assignment(engine)]), Station([Assignment(engine)])
+    for second in range(30):
+        rows = values[10 * second :][:10] * np.where(np.arange(10) == second - 15, 50, 1)[:, None]
+        scan = [
+            {
+                "stream": f'"ü\\{number}',
+                "time": second + number % 3 / 10,
+                "values": dict(zip(names, row, strict=True)),
+            }
+            for number, row in enumerate(rows.tolist())
+        ]
+        scan += scan[:1]
+        assert one.push_for_json(scan) == [msgspec.json.encode(each).decode() for each in other.push(scan)]
+    assert len(one.lanes[0]._steady.riding) > 5
+    assert one.statuses == {"warming_up": 70, "ok": 230, "duplicate": 30}
+
+
 def test_a_block_with_the_channels_in_another_order_scores_the_same(detector):
     quick, plainly = edgets.Monitor(detector), edgets.Monitor(detector)
     for scan in zip(*(pump_samples(40, stream=f"p{n}", seed=n) for n in range(9)), strict=True):
@@ -171,40 +197,11 @@ def test_a_block_with_the_channels_in_another_order_scores_the_same(detector):
     assert (len(quick.lanes[0]._steady.riding), set(statuses(replies))) == (9, {"ok"})
 
 
-@pytest.mark.parametrize(
-    "change",
-    [
-        {"stream": "a\nb"},
-        {"stream": ""},
-        {"stream": "a" * 201},
-        {"time": "noon"},
-        {"time": True},
-        {"time": None},
-        {"values": {"a": None}},
-        {"values": {"a": 2**53 + 1}},
-        {"values": {"a": 1, "b": 2}},
-        {"unit": "mm"},
-    ],
-    ids=lambda change: str(change)[:30],
-)
-def test_a_sample_that_needs_a_closer_look_makes_no_block(change):
-    samples = [{"stream": f"p{number}", "time": 1, "values": {"a": number}} for number in range(9)]
-    assert list(decode_block(msgspec.json.encode(samples), ("a",)))[8] == Sample("p8", 10**6, {"a": 8.0})
-    assert decode_block(msgspec.json.encode([*samples, samples[0] | change]), ("a",)) is None
-
-
 def test_bad_samples_with_every_channel_are_still_rejected(detector):
     [sample] = pump_samples(1)
     bad = [sample | {"stream": "a\nb"}, sample | {"stream": ""}, sample | {"time": "noon"}] * 4
     batch = decode_block(msgspec.json.encode(bad), detector.manifest.names) or bad
     assert set(statuses(edgets.Monitor(detector).push(batch))) == {"rejected"}
-
-
-def test_a_name_that_json_escapes_makes_no_block():
-    assert (
-        decode_block(msgspec.json.encode([{"stream": "a", "time": 1, "values": {'"': 1}}] * 9), ('"',))
-        is None
-    )
 
 
 def test_a_rider_is_heard_while_it_sends_and_silent_once_it_stops(detector):

@@ -24,7 +24,7 @@ class Monitor:
 def worker(monkeypatch):
     monitor = Monitor()
     monkeypatch.setattr(module, "perf_counter", lambda: monitor.now)
-    worker = module.Worker(monitor)
+    worker = module.Worker(monitor.push)
     yield worker
     worker.close()
 
@@ -70,6 +70,6 @@ def test_requests_of_one_kind_are_joined_and_each_gets_its_own_replies():
         requests = [block("ab"), block("c"), block("d", "level"), ["e"], ["f", "g"]]
         return await asyncio.gather(*map(worker.push, requests))
 
-    sizes, worker = [], module.Worker(Echo())
+    sizes, worker = [], module.Worker(Echo().push)
     assert (list(map("".join, asyncio.run(send()))), sizes) == (["ab", "c", "d", "e", "fg"], [3, 1, 3])
     worker.close()

@@ -4,19 +4,19 @@ import math
 import threading
 from array import array
 from collections import OrderedDict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
-from itertools import compress
+from itertools import compress, repeat
 from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
+from edgets_runtime.console.ledger import MEASURES, Ledger
 from edgets_runtime.errors import DataError
 from edgets_runtime.monitor import Taken
 from edgets_runtime.pages.charts import Floats
 from edgets_runtime.samples import Reply, Sample
-from edgets_runtime.scans import grouped, numbered
 from edgets_runtime.streams.channels import ChannelIndex
 from edgets_runtime.tasks.base import Lane, Together
 from edgets_runtime.tasks.windowed import WindowWatch
@@ -25,18 +25,11 @@ DEPTH = 1024  # rows
 LEAST_DEPTH = 16
 ROWS = 128 * DEPTH  # of results, shared among all streams
 FOLLOWED = 32  # streams whose readings are kept
-_WAITING = 16_384  # replies, whose results are then sorted into their streams all at once
+_WAITING = 65_536  # replies, whose results are then sorted into their streams all at once
 _READINGS = 16 * DEPTH  # numbers, for each of those
 _USED = ("ok", "warming_up", "pending")
 
 UNSENT = math.inf  # in place of a reading that a sample did not hold; a bad one is NaN
-
-# What is kept of each result. A slope point's displacement is kept with it, as it is what people look at.
-MEASURES = {
-    "detect": ("score", "threshold"),
-    "changepoint": ("probability", "threshold", "prediction"),
-    "risk": ("inverse_velocity", "probability", "level", "displacement"),
-}
 
 
 class Trace:
@@ -81,6 +74,10 @@ class _Readings(Trace):
         self._index, self._pick = ChannelIndex(names), itemgetter(*names, names[0])  # always a tuple
         self._depth = max(LEAST_DEPTH, min(DEPTH, _READINGS // (len(names) + 1)))
 
+    def take_row(self, time: float, row: Floats) -> None:
+        self._numbers.append(time)
+        self.extend(row, self._depth)
+
     def take(self, time: float, values: Mapping[str, Any]) -> None:
         try:
             self.add([time, *self._pick(values)[:-1]], self._depth)
@@ -90,46 +87,6 @@ class _Readings(Trace):
                     self.add([time, *np.where(reading[1], reading[0], UNSENT).tolist()], self._depth)
 
 
-class _Noted:
-    """One engine's latest results, of all streams, in the order that they came."""
-
-    def __init__(self, lane: Lane[Any]) -> None:
-        self.names = MEASURES[lane.manifest.task]
-        self._lane = lane
-        self._target = (
-            lane.channels.find(lane.manifest.details["target"]) if "displacement" in self.names else None
-        )
-        self._streams: list[str] = []
-        self._cells = array("d")
-
-    def add(self, sample: Sample, result: Mapping[str, Any]) -> None:
-        cells = [sample.time / 1e6, *map(result.get, self.names)]
-        if self._target is not None:
-            cells[-1] = self._lane.read(sample.values)[0][self._target]
-        self._streams.append(sample.stream)
-        self._cells.fromlist([math.nan if cell is None else cell for cell in cells])
-
-    def extend(self, together: Together) -> None:
-        streams, rows = together.block.streams, np.empty((len(together.block), len(self.names) + 1))
-        columns = [together.block.times / 1e6, *(together.numbers.get(name, math.nan) for name in self.names)]
-        for column, numbers in zip(rows.T, columns, strict=True):
-            column[:] = numbers
-        if not (scored := np.isfinite(together.numbers["score"])).all():
-            streams, rows = list(compress(streams, scored.tolist())), rows[scored]
-        self._streams += streams
-        self._cells.frombytes(rows.tobytes())
-
-    def take(self) -> Iterator[tuple[str, Floats]]:
-        """Each stream's rows."""
-        rows = np.frombuffer(self._cells).reshape(-1, len(self.names) + 1)
-        for places in grouped(numbered(self._streams)) if self._streams else ():
-            yield self._streams[places[0]], rows.take(places, axis=0)
-
-
-def _notes(lanes: Sequence[Lane[Any]]) -> dict[str, _Noted]:
-    return {lane.engine.name: _Noted(lane) for lane in lanes if lane.manifest.task in MEASURES}
-
-
 class History:
     """Every stream keeps its results, and the more streams there are, the fewer rows each has.
 
@@ -137,18 +94,22 @@ class History:
     somebody looks at or that raise an alarm. Such a stream starts with the window that its engine holds.
     """
 
-    def __init__(self, lanes: Sequence[Lane[Any]]) -> None:
+    def __init__(self, lanes: list[Lane[Any]]) -> None:
         self._lanes = lanes
         self._lock = threading.Lock()
         self._depth = DEPTH
         self._count = 0
         self._results: dict[str, dict[str, Trace]] = {lane.engine.name: {} for lane in lanes}
         self._followed: OrderedDict[str, _Readings | None] = OrderedDict()  # None until the next push
-        self._noted, self._waiting = _notes(lanes), 0
+        self._ledgers: dict[str, Ledger] = {}
+        self._filed_lanes: list[Lane[Any]] = []  # those that the ledgers were opened for
+        self._waiting = 0
 
     def record(self, taken: Taken) -> None:
         """For `Station.on_taken`, whose lock makes it safe to read the lanes."""
         with self._lock:
+            if self._lanes != self._filed_lanes:
+                self._file_results()
             for each in taken:
                 if isinstance(each, Together):
                     self._record_together(each)
@@ -190,19 +151,20 @@ class History:
         if reply.status in _USED:
             self._take_readings(sample)
         for engine, result in reply.results.items():
-            if noted := self._noted.get(engine):
-                noted.add(sample, result)
+            if ledger := self._ledgers.get(engine):
+                ledger.add(sample, result)
         self._waiting += 1
 
     def _record_together(self, together: Together) -> None:
         block, followed = together.block, self._followed
-        indices: Iterable[int] = range(len(block))
-        if len(followed) >= FOLLOWED:
-            indices = list(compress(indices, map(followed.__contains__, block.streams)))
-        for index in indices:
-            self._take_readings(block[index])
-        if noted := self._noted.get(together.engine):
-            noted.extend(together)
+        wanted = map(followed.__contains__, block.streams) if len(followed) >= FOLLOWED else repeat(True)
+        for index in list(compress(range(len(block)), wanted)):
+            readings = followed.get(block.streams[index])
+            if readings and readings.names == block.channels:
+                readings.take_row(block.times.item(index) / 1e6, block.values[index])
+            else:
+                self._take_readings(block[index])
+        self._ledgers[together.lane.engine.name].extend(together)
         self._waiting += len(block)
 
     def _take_readings(self, sample: Sample) -> None:
@@ -214,14 +176,17 @@ class History:
 
     def _file_results(self) -> None:
         self._waiting = 0
-        for engine, noted in self._noted.items():
+        for engine, ledger in self._ledgers.items():
             traces = self._results[engine]
-            for stream, rows in noted.take():
+            for stream, rows in ledger.take():
                 trace = traces.get(stream)
-                if trace is None or trace.names is not noted.names:
-                    trace = traces[stream] = self._new_trace(noted.names)
+                if trace is None or trace.names is not ledger.names:
+                    trace = traces[stream] = self._new_trace(ledger.names)
                 trace.extend(rows, DEPTH if stream in self._followed else self._depth)
-        self._noted = _notes(self._lanes)
+        if self._lanes != self._filed_lanes:  # an engine was replaced
+            self._filed_lanes = list(self._lanes)
+            measured = [lane for lane in self._filed_lanes if lane.manifest.task in MEASURES]
+            self._ledgers = {lane.engine.name: Ledger(lane) for lane in measured}
 
     def _new_trace(self, names: tuple[str, ...]) -> Trace:
         self._count += 1

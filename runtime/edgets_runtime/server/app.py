@@ -24,7 +24,7 @@ from edgets_runtime.site.schema import Server
 
 def create_app(service: Service, server: Server, on_failure: Callable[[BaseException], object]) -> ASGIApp:
     """`on_failure` is called if the service can no longer be kept up, and must stop the server."""
-    worker, desk = Worker(service.station), Desk(service.station)
+    worker, desk = Worker(service.station.push_for_json), Desk(service.station)
     routes = v1.routes(service, worker, desk)
 
     async def console(request: Request) -> Response:

@@ -6,9 +6,10 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.routing import Route
 
-from edgets_runtime.blocks import Block, decode_block
+from edgets_runtime.blocks import Block
 from edgets_runtime.console.desk import Desk
 from edgets_runtime.json_limits import MAX_SAMPLES, decode_json
+from edgets_runtime.sample_json import decode_block
 from edgets_runtime.server.payloads import query_number, read_body, read_json, reply
 from edgets_runtime.server.worker import Busy, Worker
 from edgets_runtime.service import Service
@@ -39,11 +40,12 @@ def routes(service: Service, worker: Worker, desk: Desk) -> list[Route]:
         if len(batch) > MAX_SAMPLES:
             raise HTTPException(413, f"A request holds at most {MAX_SAMPLES} samples.")
         try:
-            return reply(await worker.push(batch))
+            replies = await worker.push(batch)
         except Busy:
             raise HTTPException(
                 503, "The server is behind. Send these again.", {"Retry-After": "1"}
             ) from None
+        return Response(f"[{','.join(replies)}]", media_type="application/json")
 
     async def events(request: Request) -> Response:
         """The events that changed after the cursor `after`, oldest first."""

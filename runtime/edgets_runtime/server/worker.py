@@ -9,15 +9,15 @@ from time import perf_counter
 from typing import Any, TypeVar
 
 from edgets_runtime.blocks import Block
-from edgets_runtime.monitor import Monitor
-from edgets_runtime.samples import Reply
+from edgets_runtime.scans import Batch
 
 MAX_WAITING = 50_000  # samples
 _BRIEF_SECONDS = 0.02
+_PLENTY = 1000  # samples
+_TURNS = 3  # of the event loop, from a request's last byte to its place in the queue
 
 T = TypeVar("T")
-Batch = list[Any] | Block
-Request = tuple[Batch, "asyncio.Future[list[Reply]]"]
+Request = tuple[Batch, "asyncio.Future[list[str]]"]
 
 
 class Busy(Exception):
@@ -31,8 +31,9 @@ class Worker:
     lock to the thread and back would cost as much as the work.
     """
 
-    def __init__(self, monitor: Monitor) -> None:
-        self._monitor = monitor
+    def __init__(self, push: Callable[[Batch], list[str]]) -> None:
+        """`push` scores a batch, and returns each sample's reply."""
+        self._score = push
         self._thread = ThreadPoolExecutor(1, "edgets-monitor")
         self._requests: list[Request] = []
         self._waiting = 0
@@ -47,10 +48,10 @@ class Worker:
         finally:
             self._calls -= 1
 
-    async def push(self, samples: Batch) -> list[Reply]:
+    async def push(self, samples: Batch) -> list[str]:
         if self._waiting + len(samples) > MAX_WAITING:
             raise Busy
-        future: asyncio.Future[list[Reply]] = asyncio.get_running_loop().create_future()
+        future: asyncio.Future[list[str]] = asyncio.get_running_loop().create_future()
         self._requests.append((samples, future))
         self._waiting += len(samples)
         if self._running is None or self._running.done():
@@ -62,9 +63,18 @@ class Worker:
 
     async def _run(self) -> None:
         while self._requests:
+            await self._gather()
             requests, self._requests = self._requests, []
             for _, alike in groupby(requests, _kind):
                 await self._answer(list(alike))
+
+    async def _gather(self) -> None:
+        """Let in the requests that are on their way, until the batch is large enough to gain no more."""
+        seen = 0
+        while seen < len(self._requests) and self._waiting < _PLENTY:
+            seen = len(self._requests)
+            for _ in range(_TURNS):
+                await asyncio.sleep(0)
 
     async def _answer(self, requests: list[Request]) -> None:
         joined, start = _join([samples for samples, _ in requests]), 0
@@ -86,9 +96,9 @@ class Worker:
         last, seconds = self._last
         return not self._calls and seconds * max(1, count / last) < _BRIEF_SECONDS
 
-    def _push(self, samples: Batch) -> list[Reply]:
+    def _push(self, samples: Batch) -> list[str]:
         started = perf_counter()
-        replies = self._monitor.push(samples)
+        replies = self._score(samples)
         if samples:
             self._last = (len(samples), perf_counter() - started)
         return replies

@@ -1,4 +1,4 @@
-"""The SQLite file in the state directory."""
+"""The SQLite file in the state directory, with its spool."""
 
 import sqlite3
 import time
@@ -12,10 +12,13 @@ import msgspec
 
 from edgets_runtime.errors import ConfigError
 from edgets_runtime.events import Event
-from edgets_runtime.saved import pack, unpack
+from edgets_runtime.saved import pack_into, unpack
+from edgets_runtime.store.spool import Spool
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE_NAME = "edgets.db"
+
+_LEAST_SPOOLED = 16 * 1024  # bytes
 
 _SCHEMA = (
     # The monitor as it was at the last checkpoint, and every call that has changed it since.
@@ -26,7 +29,12 @@ _SCHEMA = (
     "CREATE TABLE outbox (cursor INTEGER PRIMARY KEY, body BLOB)",
     # How far each source has read and each sink has sent.
     "CREATE TABLE marks (name TEXT PRIMARY KEY, body BLOB)",
-    f"PRAGMA user_version = {FORMAT_VERSION}",
+)
+# What takes a store from each version to the next. Version 0 is an empty file.
+_UPGRADES = (
+    _SCHEMA,
+    # How much of the spool a power cut cannot take.
+    ("CREATE TABLE spool (synced INTEGER)", "INSERT INTO spool VALUES (0)"),
 )
 
 Entry = tuple[int, Event]
@@ -41,9 +49,12 @@ def is_damage(error: sqlite3.Error) -> bool:
     return type(error) in (sqlite3.DatabaseError, Damaged) or "no such" in str(error)
 
 
-def seal(value: object) -> bytes:
-    content = pack(value)
-    return zlib.crc32(content).to_bytes(4, "big") + content
+def seal(value: object) -> bytearray:
+    """A checksum, and then the value."""
+    sealed = bytearray(4)
+    pack_into(value, sealed, 4)
+    sealed[:4] = zlib.crc32(memoryview(sealed)[4:]).to_bytes(4, "big")
+    return sealed
 
 
 def _unseal(body: object) -> Any:
@@ -61,12 +72,15 @@ class Database:
     def __init__(self, directory: Path | None) -> None:
         self.path = directory / FILE_NAME if directory else None
         self._connection: sqlite3.Connection | None = None
-        self._ready = False  # the tables exist
+        self._spool: Spool | None = None
+        self._emptied = False  # the journal, by the transaction that is open
+        self._version = 0  # until the tables exist
 
     def open(self) -> None:
         try:
             if self.path:
                 self.path.parent.mkdir(parents=True, exist_ok=True)
+                self._spool = Spool(self.path.parent)
             self._connection = sqlite3.connect(
                 self.path or ":memory:", timeout=0, isolation_level=None, check_same_thread=False
             )
@@ -80,7 +94,7 @@ class Database:
             if version > FORMAT_VERSION:
                 self.close()
                 raise ConfigError(f"{self.path} was written by a newer edgets. Upgrade edgets.")
-            self._ready = version > 0
+            self._version = version
             if (verdict := self._run("PRAGMA quick_check(1)")) != [("ok",)]:
                 raise Damaged(verdict[0][0])
             self._run("BEGIN EXCLUSIVE")
@@ -91,11 +105,13 @@ class Database:
                 raise ConfigError(
                     f"Another edgets is using {self.path}. Stop it, or name another --state-dir."
                 ) from error
-            if self._ready or is_damage(error):
+            if self._version or is_damage(error):
                 raise
             # An empty store on a full disk: the first write that works will make the tables.
 
     def close(self) -> None:
+        if self._spool:
+            self._spool.close()
         if self._connection:
             self._connection.close()
 
@@ -110,37 +126,52 @@ class Database:
         if (log := self.path.with_name(f"{FILE_NAME}-wal")).exists():
             (folder / log.name).write_bytes(log.read_bytes())
         self.close()
+        if self._spool and self._spool.path.exists():
+            self._spool.path.rename(folder / self._spool.path.name)
         self.path.rename(folder / FILE_NAME)
         log.unlink(missing_ok=True)
-        self._ready = False
+        self._version = 0
         self.open()
         return folder
 
     @contextmanager
     def transaction(self, *, sync: bool) -> Iterator[None]:
         """Once it ends, the writes survive a killed process. With `sync` they survive a power cut too."""
-        if not self._ready:
+        if not self._version:
             self._run("PRAGMA journal_mode = WAL")
         self._run(f"PRAGMA synchronous = {'FULL' if sync else 'NORMAL'}")
         self._run("BEGIN IMMEDIATE")
+        self._emptied = False
         try:
-            for statement in () if self._ready else _SCHEMA:
-                self._run(statement)
+            for version, statements in enumerate(_UPGRADES[self._version :], self._version + 1):
+                for statement in (*statements, f"PRAGMA user_version = {version}"):
+                    self._run(statement)
             yield
+            if sync:
+                self._sync_spool()
             self._run("COMMIT")
-            self._ready = True
+            self._version = FORMAT_VERSION
+            if self._spool and self._emptied:
+                self._spool.rewind()
         finally:
             if self._connection and self._connection.in_transaction:
                 self._connection.rollback()
 
-    def append(self, sealed: bytes) -> None:
+    def append(self, sealed: bytearray) -> None:
+        if self._spool and len(sealed) >= _LEAST_SPOOLED:
+            sealed = seal({"start": self._spool.append(sealed), "length": len(sealed), "check": sealed[:4]})
         self._run("INSERT INTO journal (body) VALUES (?)", sealed)
 
-    def replace_snapshot(self, parts: Iterable[tuple[str, str, object]]) -> None:
+    def replace_snapshot(self, parts: Iterable[tuple[str, str, object]]) -> int:
+        """Return its size in bytes. It needs a transaction with `sync`, and comes before any `append`."""
         self._run("DELETE FROM journal")
+        self._run("UPDATE spool SET synced = 0")
+        self._emptied = True
         self._run("DELETE FROM snapshot")
         for engine, stream, state in parts:
             self._run("INSERT INTO snapshot VALUES (?, ?, ?)", engine, stream, seal(state))
+        [(size,)] = self._run("SELECT total(length(body)) FROM snapshot")
+        return int(size)
 
     def add_events(self, entries: Iterable[Entry], *, for_sinks: bool) -> None:
         for cursor, event in entries:
@@ -150,6 +181,9 @@ class Database:
                 self._run("INSERT OR REPLACE INTO outbox VALUES (?, ?)", cursor, body)
 
     def set_marks(self, marks: dict[str, Any]) -> None:
+        """Call this after `append`. A mark must not outlast, in a power cut, the samples that it counts."""
+        if marks:
+            self._sync_spool()
         for name, value in marks.items():
             self._run("INSERT OR REPLACE INTO marks VALUES (?, ?)", name, seal(value))
 
@@ -164,7 +198,16 @@ class Database:
         ]
 
     def journal(self) -> Iterator[Any]:
-        return (_unseal(body) for (body,) in self._read("SELECT body FROM journal ORDER BY number"))
+        for (body,) in self._read("SELECT body FROM journal ORDER BY number"):
+            call = _unseal(body)
+            if not isinstance(call, dict):
+                yield call
+                continue
+            try:
+                yield self._spooled(**call)
+            except Damaged:
+                if self._run("SELECT 1 FROM spool WHERE synced > ?", call["start"]):
+                    raise  # and otherwise a power cut took it
 
     def marks(self) -> dict[str, Any]:
         return {name: _unseal(body) for name, body in self._read("SELECT name, body FROM marks")}
@@ -175,6 +218,18 @@ class Database:
     def outbox(self, after: int, limit: int) -> Iterator[Entry]:
         return self._entries("outbox", after, limit)
 
+    def _spooled(self, start: int, length: int, check: bytes) -> Any:
+        assert self._spool is not None
+        record = self._spool.read(start, length)
+        if not record.startswith(check):  # an older record may lie in just that place
+            raise Damaged("a record is missing from the spool")
+        return _unseal(record)
+
+    def _sync_spool(self) -> None:
+        if self._spool and self._spool.unsynced and not self._emptied:
+            self._spool.sync()
+            self._run("UPDATE spool SET synced = ?", self._spool.end)
+
     def _entries(self, table: str, after: int, limit: int) -> Iterator[Entry]:
         rows = self._read(
             f"SELECT cursor, body FROM {table} WHERE cursor > ? ORDER BY cursor LIMIT ?", after, limit
@@ -182,7 +237,7 @@ class Database:
         return ((cursor, msgspec.convert(_unseal(body), Event)) for cursor, body in rows)
 
     def _read(self, statement: str, *parameters: object) -> list[Any]:
-        return self._run(statement, *parameters) if self._ready else []
+        return self._run(statement, *parameters) if self._version else []
 
     def _run(self, statement: str, *parameters: object) -> list[Any]:
         assert self._connection is not None

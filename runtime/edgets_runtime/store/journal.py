@@ -16,7 +16,7 @@ from edgets_runtime.tasks.base import Together
 _UNSTORABLE = (OverflowError, UnicodeError, NotImplementedError, RecursionError)
 
 
-def entry(method: str, now: float, arguments: tuple[Any, ...]) -> bytes:
+def entry(method: str, now: float, arguments: tuple[Any, ...]) -> bytearray:
     """A sample is kept as a list, and a block of them as a mapping."""
     if method != "push":
         return seal([method, now, arguments])

@@ -18,7 +18,8 @@ CURSOR = "cursor"
 
 # These bound the time that a restart takes. A block of samples counts as one, so its size is what binds.
 _JOURNAL_SAMPLES = 50_000
-_JOURNAL_BYTES = 64 * 2**20
+_LEAST_BYTES, _MOST_BYTES = 64 * 2**20, 256 * 2**20
+_JOURNAL_CHECKPOINTS = 16  # its size in checkpoints, within those bounds, so that they cost little
 _RETRY_SECONDS = 5.0
 _PRUNE_SECONDS = 60.0
 
@@ -57,6 +58,7 @@ class Keeper:
         self._unsaved: deque[Entry] = deque(maxlen=retention.events)
         self._unsaved_marks: set[str] = set()
         self._samples = self._bytes = 0
+        self._most_bytes = _LEAST_BYTES
         self._unsynced = False
         self._retry_at = self._prune_at = 0.0
 
@@ -66,7 +68,7 @@ class Keeper:
         self._unsaved_marks.add(name)
 
     def write(
-        self, call: bytes | None, samples: int, events: Sequence[Entry], *, checkpoint: bool = False
+        self, call: bytearray | None, samples: int, events: Sequence[Entry], *, checkpoint: bool = False
     ) -> None:
         """Store a call to the monitor with the events that it caused, all or nothing."""
         if events:
@@ -76,7 +78,7 @@ class Keeper:
         self._bytes += len(call or b"")
         if self.problem and not checkpoint and time.monotonic() < self._retry_at:
             return
-        checkpoint |= bool(self.problem) or self._samples > _JOURNAL_SAMPLES or self._bytes > _JOURNAL_BYTES
+        checkpoint |= bool(self.problem) or self._samples > _JOURNAL_SAMPLES or self._bytes > self._most_bytes
         if call or checkpoint or self._unsaved_marks:
             self._commit(call, checkpoint=checkpoint, sync=checkpoint or bool(self._unsaved))
 
@@ -110,14 +112,15 @@ class Keeper:
             except OSError as cause:
                 self.problem = f"{error}, and it cannot be set aside: {cause.strerror}"
 
-    def _commit(self, call: bytes | None, *, checkpoint: bool, sync: bool) -> None:
+    def _commit(self, call: bytearray | None, *, checkpoint: bool, sync: bool) -> None:
         database = self.database
         try:
             with database.transaction(sync=sync):
                 if time.monotonic() >= self._prune_at or self.problem:
                     self._prune()
                 if checkpoint:
-                    database.replace_snapshot(self._snapshot() if database.path else ())
+                    size = database.replace_snapshot(self._snapshot() if database.path else ())
+                    self._most_bytes = min(max(_LEAST_BYTES, _JOURNAL_CHECKPOINTS * size), _MOST_BYTES)
                 elif call:
                     database.append(call)
                 database.add_events(self._unsaved, for_sinks=bool(self._sinks))

@@ -7,9 +7,9 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from edgets_runtime.blocks import Indices
+from edgets_runtime.blocks import Indices, each_row
 from edgets_runtime.streams.grid import GridSpec
-from edgets_runtime.streams.quality import Quality, QualitySpec
+from edgets_runtime.streams.quality import Checks, Quality, QualitySpec
 from edgets_runtime.streams.ring import Ring
 from edgets_runtime.streams.timeline import REMEMBERED, Timeline
 from edgets_runtime.streams.windows import grown
@@ -41,12 +41,13 @@ class Convoy:
         self._rings = np.zeros((0, length, len(quality.names)))
         self._times = np.zeros((0, REMEMBERED), np.int64)
         self._places = np.zeros((0, 4), np.int64)  # the grid's origin and step, the ring's count, rows ridden
-        self._checks = np.zeros((0, quality.width))
+        self._checks = Checks(np.zeros((0, 3)), *np.zeros((2, 0, len(quality.names))))
 
     def reserve(self, seats: int) -> None:
         """Make room for so many streams in all. Only that many may ever be admitted."""
         self._rings, self._times = grown(self._rings, seats), grown(self._times, seats)
-        self._places, self._checks = grown(self._places, seats), grown(self._checks, seats)
+        self._places = grown(self._places, seats)
+        self._checks = Checks(*(grown(part, seats) for part in self._checks))
         for member, rows in zip(self._members, self._rings, strict=False):
             member.ring.move_to(rows)
 
@@ -60,7 +61,7 @@ class Convoy:
             self._members.append(member)
             member.ring.move_to(self._rings[seat])
         self._places[seat] = (*place, member.ring.count, 0)
-        self._checks[seat] = member.quality.as_row()
+        self._checks.put(seat, member.quality.checks())
         return seat
 
     def seats(self, streams: Sequence[str]) -> Indices:
@@ -76,24 +77,23 @@ class Convoy:
         times = self._times[seat].take(np.arange(max(0, ridden - REMEMBERED), ridden), mode="wrap")
         member.timeline.catch_up(step, times, newest)
         member.ring.count = count
-        member.quality.from_row(self._checks[seat].copy())
+        member.quality.catch_up(self._checks.take(seat))
         self._places[seat, _RIDDEN] = 0
 
     def advance(self, seats: Indices, times: NDArray[np.int64], rows: NDArray[np.float64]) -> Indices:
         """Take each row that keeps its stream steady, and say which did. No seat may come twice."""
         places, step = self._places.take(seats, axis=0), self._grid.step
-        checks, steady = self._quality.advance(self._checks.take(seats, axis=0), rows)
+        checks, steady = self._quality.advance(self._checks.take(seats), rows)
         steady &= (times - places[:, _ORIGIN] + step // 2) // step == places[:, _STEP] + 1
-        if not (finite := np.isfinite(rows)).all():
-            steady &= finite.all(axis=1)
-        kept = np.flatnonzero(steady)
+        kept = np.flatnonzero(steady & each_row(np.isfinite(rows)))
         if len(kept) < len(seats):
             seats, times, rows = seats[kept], times[kept], rows[kept]
-            places, checks = places[kept], checks[kept]
+            places, checks = places[kept], checks.take(kept)
         self._rings[seats, places[:, _COUNT] % self._length] = rows
         self._times[seats, places[:, _RIDDEN] % REMEMBERED] = times
         places[:, _STEP:] += 1
-        self._places[seats], self._checks[seats] = places, checks
+        self._places[seats] = places
+        self._checks.put(seats, checks)
         return kept
 
     def newest(self, seats: Indices) -> NDArray[np.int64]:

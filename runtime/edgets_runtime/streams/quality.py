@@ -1,11 +1,13 @@
 """Data-quality events for the channels of one stream: missing or too few readings, stuck sensors, drift."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from edgets_runtime.alarms import Annunciator, Delay
+from edgets_runtime.blocks import Indices, each_row
 from edgets_runtime.engines.manifest import Manifest
 from edgets_runtime.saved import Saved
 from edgets_runtime.streams.grid import Row
@@ -21,6 +23,26 @@ def named(names: Sequence[str], mask: NDArray[np.bool_]) -> tuple[str, ...]:
     return tuple(names[index] for index in np.flatnonzero(mask).tolist())
 
 
+class Checks(NamedTuple):
+    """The state of a calm `Quality`, or with a leading axis, of many.
+
+    Attributes:
+        counts: The steps so far, the pace, and the step at which drift was last looked for.
+        unchanged: For each channel, the steps since it last changed.
+    """
+
+    counts: NDArray[np.float64]
+    previous: NDArray[np.float64]
+    unchanged: NDArray[np.float64]
+
+    def take(self, indices: Indices | int) -> "Checks":
+        return Checks(*(part.take(indices, axis=0) for part in self))
+
+    def put(self, indices: Indices | int, checks: "Checks") -> None:
+        for part, new in zip(self, checks, strict=True):
+            part[indices] = new
+
+
 class QualitySpec:
     """What the checks of all streams of one engine share."""
 
@@ -30,31 +52,24 @@ class QualitySpec:
         self.drift_after = drift_after
         self.names = manifest.names
         self.stuck_after = np.array([channel.stuck_after or np.inf for channel in manifest.channels])
-        self.width = 3 + 2 * len(self.names)  # of `Quality.as_row`
 
-    def advance(
-        self, checks: NDArray[np.float64], rows: NDArray[np.float64]
-    ) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
-        """`Quality.update` for many calm streams, given as `Quality.as_row`, and each one's next row.
+    def advance(self, checks: Checks, rows: NDArray[np.float64]) -> tuple[Checks, NDArray[np.bool_]]:
+        """`Quality.update` for many calm streams, and each one's next row. `checks` is used up.
 
         Returns:
-            `checks`, changed in place, and whether each stream is still calm. If not, its row is void.
+            The new checks, and whether each stream is still calm. If not, its checks are void.
         """
-        steps, pace, checked, previous, changed_at = _parts(checks)
+        (steps, pace, checked), previous, unchanged = checks.counts.T, checks.previous, checks.unchanged
         steps += 1
         pace += (1 - pace) / _PACE_ROWS
-        np.copyto(changed_at, steps[:, None], where=rows != previous)
-        previous[:] = rows
-        calm = (changed_at + self.stuck_after > steps[:, None]).all(axis=1)
+        unchanged += 1
+        unchanged *= rows == previous
+        calm = each_row(unchanged < self.stuck_after)
         due = np.flatnonzero(steps - checked >= _DRIFT_EVERY)
-        checked[due] = steps[due]
-        calm[due] &= (np.abs(rows[due] - self.middle) <= self.reach).all(axis=1)
-        return checks, calm
-
-
-def _parts(checks: NDArray[np.float64]) -> tuple[NDArray[np.float64], ...]:
-    half = (checks.shape[-1] + 3) // 2
-    return checks[..., 0], checks[..., 1], checks[..., 2], checks[..., 3:half], checks[..., half:]
+        if len(due):
+            checked[due] = steps[due]
+            calm[due] &= each_row(np.abs(rows[due] - self.middle) <= self.reach)
+        return Checks(checks.counts, rows, unchanged), calm
 
 
 class Quality(Saved):
@@ -90,15 +105,15 @@ class Quality(Saved):
         delays = (self._missing, self._stuck, self._drift, self._slow)
         return all(delay.idle for delay in delays) and self._pace <= _SLOW and not self._outside.any()
 
-    def as_row(self) -> NDArray[np.float64]:
+    def checks(self) -> Checks:
         """All that changes while it is calm."""
-        return np.concatenate(
-            [(self._steps, self._pace, self._drift_checked), self._previous, self._changed_at]
-        )
+        counts = np.array([self._steps, self._pace, self._drift_checked])
+        return Checks(counts, self._previous, self._steps - self._changed_at)
 
-    def from_row(self, checks: NDArray[np.float64]) -> None:
-        steps, pace, checked, self._previous, self._changed_at = _parts(checks)
-        self._steps, self._pace, self._drift_checked = int(steps), float(pace), int(checked)
+    def catch_up(self, checks: Checks) -> None:
+        steps, self._pace, checked = checks.counts.tolist()
+        self._steps, self._drift_checked = int(steps), int(checked)
+        self._previous, self._changed_at = checks.previous, steps - checks.unchanged
 
     def update(self, row: Row) -> None:
         """This runs for every row of every stream, so what is slow to change is looked at only when due."""

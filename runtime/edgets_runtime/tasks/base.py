@@ -13,6 +13,7 @@ from edgets_runtime.blocks import Block, Indices
 from edgets_runtime.clock import to_datetime
 from edgets_runtime.engines.engine import Engine
 from edgets_runtime.events import DATA_QUALITY, Event, EventLog
+from edgets_runtime.replies import Replies
 from edgets_runtime.rules import Rules
 from edgets_runtime.samples import Reply, Sample, Status
 from edgets_runtime.saved import Saved
@@ -29,14 +30,16 @@ class Together(NamedTuple):
 
     Attributes:
         places: Theirs, in the scan.
+        seats: A number for each one's stream, under the count of watches, that no other stream ever has.
         replies: Finished ones.
         numbers: The numbers in their results, by name. A `score` that is not finite stands for no result.
     """
 
-    engine: str
+    lane: "Lane[Any]"
     places: Indices
     block: Block
-    replies: list[Reply]
+    seats: Indices
+    replies: Replies
     numbers: Mapping[str, NDArray[np.floating] | float]
 
 

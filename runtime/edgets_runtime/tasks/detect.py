@@ -8,12 +8,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edgets_runtime.alarms import Annunciator, Delay
-from edgets_runtime.blocks import Block, Indices
+from edgets_runtime.blocks import Block, Indices, each_row
 from edgets_runtime.clock import to_datetime
 from edgets_runtime.engines.engine import Engine
 from edgets_runtime.engines.manifest import Arrays
 from edgets_runtime.errors import EngineError
 from edgets_runtime.events import EventLog
+from edgets_runtime.replies import Replies
 from edgets_runtime.rules import AlarmRules, in_steps
 from edgets_runtime.samples import Reply, Sample, Status
 from edgets_runtime.scans import LEAST_STREAMS, Scan
@@ -68,8 +69,10 @@ class Detect(WindowLane):
         step = self._steady.advance(scan.part(places).block(self.channels), seats[places], now)
         if step is None:
             return None
-        numbers: dict[str, Any] = {"score": step.outputs["score"], "threshold": self.threshold}
-        return Together(self.engine.name, places[step.places], step.block, self._replies(step), numbers)
+        scores = np.full(len(step.block), np.nan)
+        scores[step.scored] = step.outputs.get("score", ())
+        numbers: dict[str, Any] = {"score": scores, "threshold": self.threshold}
+        return Together(self, places[step.places], step.block, step.seats, self._replies(step), numbers)
 
     def refresh(self, streams: Iterable[str]) -> None:
         self._steady.refresh(streams)
@@ -110,21 +113,25 @@ class Detect(WindowLane):
                 seats[place] = seat
         return seats
 
-    def _replies(self, step: Step) -> list[Reply]:
+    def _replies(self, step: Step) -> Replies:
         """A stream whose score needs judging leaves the convoy."""
-        block, name = step.block, self.engine.name
-        columns = zip(block.streams, map(to_datetime, block.times.tolist()), step.results, strict=True)
-        replies = [Reply(stream, time, "ok", {name: result}) for stream, time, result in columns]
-        for index in np.flatnonzero(~self._calm(step.outputs)).tolist():
-            reply, stream = replies[index], block.streams[index]
-            reply.results = {}
-            if not step.full[index]:
-                reply.status = "warming_up"
-                continue
-            self._steady.release(stream)
-            watch = self.watches[stream]
+        block, replies = step.block, Replies({})
+        if len(step.scored) < len(block):
+            for place in np.delete(np.arange(len(block)), step.scored).tolist():
+                replies.single[place] = _reply(block, place, "warming_up")
+        if not len(step.scored):
+            return replies
+
+        calm = self._calm(step.outputs)
+        places = step.scored[calm]
+        replies.together.append((places, self._steady.calm(block.part(places).streams, step.seats[places])))
+        for index in np.flatnonzero(~calm).tolist():
+            place = step.scored.item(index)
+            self._steady.release(block.streams[place])
+            watch = self.watches[block.streams[place]]
             [output] = self._finite({key: each[index : index + 1] for key, each in step.outputs.items()}, 1)
-            self._conclude(watch, Row(watch.time, 1, False, block.values[index], None, True), output, reply)
+            reply = replies.single[place] = _reply(block, place, "ok")
+            self._conclude(watch, Row(watch.time, 1, False, block.values[place], None, True), output, reply)
         return replies
 
     def _calm(self, outputs: Arrays) -> NDArray[np.bool_]:
@@ -133,9 +140,11 @@ class Detect(WindowLane):
             levels = scores.astype(np.float64) / self.threshold
         else:
             levels = (channel_scores / self.channel_limits).max(axis=1)
-        calm = (levels <= 1) & np.isfinite(scores)
-        finite = np.isfinite(channel_scores)
-        return np.asarray(calm if finite.all() else calm & finite.all(axis=1))
+        return np.asarray((levels <= 1) & np.isfinite(scores) & each_row(np.isfinite(channel_scores)))
+
+
+def _reply(block: Block, place: int, status: Status) -> Reply:
+    return Reply(block.streams[place], to_datetime(block.times.item(place)), status, {})
 
 
 class Alarm(Judge):

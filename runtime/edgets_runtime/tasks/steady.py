@@ -1,21 +1,21 @@
 """Score a detector's steady streams as arrays, touching no object of any one stream."""
 
-from collections.abc import Iterable, Mapping
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from edgets_runtime.blocks import Block, Indices
 from edgets_runtime.engines.engine import Engine
 from edgets_runtime.engines.manifest import Arrays
 from edgets_runtime.streams.convoy import Convoy
 from edgets_runtime.streams.windows import SlidingWindows, grown
-from edgets_runtime.tasks.attribution import Attribution
-from edgets_runtime.tasks.base import Result
+from edgets_runtime.tasks.attribution import TOP, Attribution
+from edgets_runtime.tasks.calm import Calm
 from edgets_runtime.tasks.windowed import WindowWatch
 
-_BATCH = 64  # so that the windows stay in the processor's cache
+_BATCH = 128  # about so many windows stay in the processor's cache
 
 
 class Step(NamedTuple):
@@ -23,15 +23,14 @@ class Step(NamedTuple):
 
     Attributes:
         places: Theirs, in the block that was offered.
-        full: Whether each has a whole window. If not, its outputs are NaN.
-        results: Each as it would be with no alarm.
+        scored: The places in `block` of those with a whole window. `outputs` are of these alone.
     """
 
     places: Indices
     block: Block
-    full: NDArray[np.bool_]
+    seats: Indices
+    scored: Indices
     outputs: Arrays
-    results: list[Result]
 
 
 class Steady:
@@ -54,7 +53,7 @@ class Steady:
         self._behind = np.zeros(0, bool)  # whether the watch lacks what follows
         self._heard_at = np.zeros(0)
         self._scores = np.zeros(0, np.float32)
-        self._ranks = np.zeros((0, attribution.most), np.intp)
+        self._ranks = np.zeros((0, TOP), np.intp)
 
     def admit(self, stream: str) -> int | None:
         watch = self._watches[stream]
@@ -74,12 +73,11 @@ class Steady:
             return
         seats = self.seats(behind)
         self._behind[seats] = False
-        results = self._results(self._scores[seats], self._ranks[seats])
-        times, heard, full = self._convoy.newest(seats), self._heard_at[seats], self._convoy.full(seats)
-        for index, stream in enumerate(behind):
+        calm, heard, full = self.calm(behind, seats), self._heard_at[seats], self._convoy.full(seats)
+        for index, (stream, result) in enumerate(zip(behind, calm.results(), strict=True)):
             watch = self._watches[stream]
-            watch.time, watch.heard_at = times.item(index), heard.item(index)
-            watch.result = results[index] if full[index] else None
+            watch.time, watch.heard_at = calm.times.item(index), heard.item(index)
+            watch.result = result if full[index] else None
 
     def settle(self, stream: str) -> None:
         """Bring the whole of a stream's watch up to date."""
@@ -100,12 +98,14 @@ class Steady:
             return None
         block, seats = block.part(places), seats[places]
         self._windows.append(seats, self._engine.narrow(block.values))
-        full = self._convoy.full(seats)
-        outputs = self._run(seats, np.flatnonzero(full))
-        scores, ranks = outputs["score"], self._attribution.rank(outputs["channel_scores"])
         self._behind[seats], self._heard_at[seats] = True, now
-        self._scores[seats], self._ranks[seats] = scores, ranks
-        return Step(places, block, full, outputs, self._results(scores, ranks))
+        scored = np.flatnonzero(self._convoy.full(seats))
+        return Step(places, block, seats, scored, self._score(seats[scored]) if len(scored) else {})
+
+    def calm(self, streams: Sequence[str], seats: Indices) -> Calm:
+        """The newest results of these riders, as they would be with no alarm."""
+        newest = self._convoy.newest(seats), self._scores[seats], self._ranks.take(seats, axis=0)
+        return Calm(self._engine.name, self._threshold, self._attribution, streams, *newest)
 
     def _reserve(self, seats: int) -> None:
         self._convoy.reserve(seats)
@@ -113,19 +113,13 @@ class Steady:
         self._heard_at, self._scores = grown(self._heard_at, seats), grown(self._scores, seats)
         self._behind, self._ranks = grown(self._behind, seats), grown(self._ranks, seats)
 
-    def _run(self, seats: Indices, rows: Indices) -> Arrays:
-        shapes = {"score": (len(seats),), "channel_scores": (len(seats), self._window.shape[1])}
-        outputs = {name: np.full(shape, np.nan, np.float32) for name, shape in shapes.items()}
-        for start in range(0, len(rows), _BATCH):
-            some = rows[start : start + _BATCH]
-            found = self._engine.run_narrowed(self._windows[seats[some]])
-            for name, output in outputs.items():
-                output[some] = found[name]
-        return outputs
-
-    def _results(self, scores: NDArray[np.float32], ranks: Indices) -> list[Result]:
-        threshold = self._threshold
-        return [
-            {"score": score, "alarm": False, "top_channels": top, "threshold": threshold}
-            for score, top in zip(scores.tolist(), self._attribution.name(ranks), strict=True)
+    def _score(self, seats: Indices) -> Arrays:
+        size = math.ceil(len(seats) / max(1, len(seats) // _BATCH))  # even, so that none is tiny
+        batches = [
+            self._engine.run_narrowed(self._windows[seats[start : start + size]])
+            for start in range(0, len(seats), size)
         ]
+        outputs = {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
+        self._scores[seats] = outputs["score"]
+        self._ranks[seats] = self._attribution.rank(outputs["channel_scores"])
+        return outputs

@@ -1,0 +1,76 @@
+"""A plain file for the journal's large records, which SQLite would cut into pages and write twice."""
+
+import os
+import sqlite3
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+FILE_NAME = "edgets.spool"
+
+
+class Spool:
+    """Records are written end to end. Only the database knows where each is, and whether it counts.
+
+    Its failures are raised as SQLite's are, since they are met in the same way.
+
+    Attributes:
+        end: Where the next record goes. None until `rewind`, as an earlier run's records may still count.
+        unsynced: Whether a power cut could take some.
+    """
+
+    def __init__(self, directory: Path) -> None:
+        self.path = directory / FILE_NAME
+        self.end: int | None = None
+        self.unsynced = False
+
+    def append(self, record: bytearray) -> int:
+        """Return where it starts."""
+        assert self.end is not None
+        with _as_database_error():
+            if not (self.end or self.path.exists()):
+                self._create()
+            with self.path.open("r+b") as file:
+                start = file.seek(self.end)
+                file.write(record)
+        self.end, self.unsynced = start + len(record), True
+        return start
+
+    def read(self, start: int, length: int) -> bytes:
+        """Whatever is there, which may be less."""
+        with _as_database_error(), suppress(FileNotFoundError), self.path.open("rb") as file:
+            file.seek(start)
+            return file.read(length)
+        return b""
+
+    def sync(self) -> None:
+        with _as_database_error(), self.path.open("r+b") as file:
+            os.fsync(file.fileno())
+        self.unsynced = False
+
+    def rewind(self) -> None:
+        """Write over the old records from now on, which is quicker than claiming the room again."""
+        self.end, self.unsynced = 0, False
+
+    def close(self) -> None:
+        if self.end == 0:
+            with suppress(OSError):
+                self.path.unlink()
+        self.end = None
+
+    def _create(self) -> None:
+        self.path.touch()
+        if os.name == "posix":  # there, a name outlasts a power cut only if its folder is synced
+            folder = os.open(self.path.parent, os.O_RDONLY)
+            try:
+                os.fsync(folder)
+            finally:
+                os.close(folder)
+
+
+@contextmanager
+def _as_database_error() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise sqlite3.OperationalError(f"{FILE_NAME}: {error.strerror}") from error
