@@ -10,6 +10,7 @@ import numpy as np
 
 from edgets_runtime.blocks import Indices
 from edgets_runtime.samples import Reply
+from edgets_runtime.scans import collector_paused
 
 T = TypeVar("T")
 
@@ -43,7 +44,8 @@ class Replies:
             statuses["ok"] += len(places)
 
     def as_objects(self) -> list[Reply]:
-        return self._in_order(self.single.values(), methodcaller("as_objects"))
+        with collector_paused():
+            return self._in_order(self.single.values(), methodcaller("as_objects"))
 
     def as_json(self) -> list[str]:
         return self._in_order(each_as_json(self.single.values()), methodcaller("as_json"))
