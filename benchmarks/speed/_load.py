@@ -29,11 +29,10 @@ def send(traffic: Traffic, seconds: float) -> Round:
 
     async def connection(bodies: Iterator[bytes]) -> int:
         reader, writer = await asyncio.open_connection("127.0.0.1", traffic.port)
-        windows, body = 0, next(bodies)
-        while body:
-            sent = time.perf_counter()
+        windows = 0
+        while time.perf_counter() < start + seconds:
+            body, sent = next(bodies), time.perf_counter()
             writer.write(b"%bContent-Length: %d\r\n\r\n%b" % (head, len(body), body))
-            body = next(bodies) if sent < start + seconds else None  # made while the server is busy
             headers = await reader.readuntil(b"\r\n\r\n")
             reply = await reader.readexactly(int(_LENGTH.search(headers)[1]))
             latencies.append(time.perf_counter() - sent)

@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 LEAST_ROWS = 200
 _WINDOWS = (32, 256)
-_THRESHOLDS = (0.6, 0.99)
+_THRESHOLDS = (0.7, 0.99)
 _LEAST_CYCLES = 3  # of a day, week or year in the data, and steps in one, for it to be a calendar factor
 _CALIBRATION_WINDOWS = 2048
 _EXAMPLES = 64

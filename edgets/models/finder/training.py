@@ -1,7 +1,6 @@
 """Train the predictor on the data as it is, and then the classifier on its errors around changes."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -13,6 +12,7 @@ from edgets.models.base import Shape
 from edgets.models.finder.changes import Signal, inject, likeliest_channel
 from edgets.models.finder.classifier import tracks
 from edgets.models.finder.config import Config
+from edgets.models.finder.lessons import Labelled, Lessons, Varied
 from edgets.models.finder.network import Finder
 from edgets.models.finder.regression import fit_highway, fit_rows
 from edgets.tasks.changepoint import ChangeJob
@@ -23,52 +23,7 @@ from edgets_runtime.observing import phases
 
 _TRACKED_ROWS = 12  # times `windows_per_epoch`: the series is copied, with other changes, to make up so many
 _MOST_COPIES = 200
-_STRETCH = 2.0
 _CHUNK = 2048
-
-
-@dataclass(frozen=True)
-class Labelled:
-    """Some windows of tracks, the target that each is of, and the age of its newest change."""
-
-    tracks: Tensor
-    targets: Tensor
-    ages: Tensor
-
-    def to(self, device: torch.device) -> "Labelled":
-        return Labelled(self.tracks.to(device), self.targets.to(device), self.ages.to(device))
-
-
-@dataclass(frozen=True)
-class Lessons:
-    """Every window that ends at one of `ends`, for each copy of the series and each target.
-
-    Attributes:
-        tracks: [copies, rows, targets, 4].
-        ages: [copies, rows, targets], at most `steps`, which stands for no change in the window.
-    """
-
-    tracks: Tensor
-    ages: Tensor
-    ends: Tensor
-    steps: int
-
-    def __len__(self) -> int:
-        return len(self.ages) * len(self.ends) * self.ages.shape[2]
-
-    def __getitem__(self, indices: Tensor) -> Labelled:
-        copies, ends, targets = torch.unravel_index(
-            indices, (len(self.ages), len(self.ends), self.ages.shape[2])
-        )
-        rows = self.ends[ends, None] + torch.arange(1 - self.steps, 1)
-        return Labelled(
-            self.tracks[copies[:, None], rows, targets[:, None]],
-            targets,
-            self.ages[copies, rows[:, -1], targets],
-        )
-
-    def spread(self, most: int) -> Tensor:
-        return torch.randperm(len(self), generator=torch.Generator().manual_seed(0))[:most]
 
 
 def fit(network: Finder, config: Config, shape: Shape, job: ChangeJob) -> None:
@@ -102,41 +57,41 @@ def _fit_classifier(
 ) -> None:
     classifier = network.classifier
 
-    def error(batch: Labelled, factors: Tensor | float = 1.0) -> Tensor:
-        logits = classifier(batch.tracks * factors, classifier.habits[batch.targets])
+    def error(batch: Labelled) -> Tensor:
+        logits = classifier(batch.tracks, classifier.habits[batch.targets])
         recent = logits[:, : shape.horizon].logsumexp(dim=1) - logits[:, shape.horizon :].logsumexp(dim=1)
         whether = functional.binary_cross_entropy_with_logits(recent, (batch.ages < shape.horizon).float())
         return whether + 0.25 * functional.cross_entropy(logits, batch.ages)
 
-    def varied(batch: Labelled, epoch: int) -> Tensor:
-        """Mirror and stretch the tracks, since other seasons will be noisier or quieter than these."""
-        sign, size = torch.rand(2, len(batch.ages), 1, 1, device=batch.ages.device) * 2 - 1
-        factors = (sign.sign() * _STRETCH**size).expand(-1, 1, 3)
-        return error(batch, functional.pad(factors, (0, 1), value=1.0))
-
     tracked, ages = _copies(network, config, job, inputs)
-    training, validation = (
-        Lessons(tracked, ages, part.starts + shape.window - 1, network.steps)
-        for part in job.windows(shape.window, 1)
+    training, validation = (part.starts + shape.window - 1 for part in job.windows(shape.window, 1))
+    varied = Varied(
+        Lessons(tracked[1:], ages[1:], training, network.steps),
+        Lessons(tracked[:1], ages[:1], training, network.steps),
     )
-    optimise(classifier, Objective(training, validation, varied, error), config, stage(job, "classifier"))
+    held_out = Lessons(tracked[1:], ages[1:], validation, network.steps)
+    objective = Objective(varied, held_out, lambda batch, epoch: error(batch), error)
+    optimise(classifier, objective, config, stage(job, "classifier"))
 
 
 @torch.no_grad()
 def _copies(
     network: Finder, config: Config, job: ChangeJob, inputs: tuple[Tensor, Tensor]
 ) -> tuple[Tensor, Tensor]:
-    """The tracks and ages of `Lessons`. Every copy has the labelled changes, and injected ones of its own."""
+    """The tracks and ages of `Lessons`. All have the labelled changes, and all but the first have others."""
     random, targets, steps = np.random.default_rng(job.seed), network.rows.targets, network.steps
     read = job.series.observed[:, targets]
-    clean = _track(network, job.scaled, inputs).double().numpy()
+    tracked = [_track(network, job.scaled, inputs)]
+    clean = tracked[0].double().numpy()
     noise = _local_size(clean[..., 0], read, steps) * network.predictor.spread.numpy()
     labelled = np.zeros(read.shape, bool)
     for row in np.flatnonzero(job.series.labelled & (job.series.age > 0)).tolist():
         labelled[row, likeliest_channel(clean[..., 1], row, network.classifier.reach)] = True
 
-    rows = np.arange(len(read))[:, None]
-    tracked, ages = [], []
+    def ages_of(marks: NDArray[np.bool_]) -> Tensor:
+        return torch.from_numpy(np.minimum(np.arange(len(read))[:, None] - _last(marks, -steps), steps))
+
+    ages = [ages_of(labelled)]
     for _ in range(min(_MOST_COPIES, math.ceil(_TRACKED_ROWS * config.windows_per_epoch / read.size))):
         added, marks = (
             np.column_stack(part)
@@ -145,7 +100,7 @@ def _copies(
         scaled = job.scaled.clone()
         scaled[:, targets] += torch.from_numpy(np.take_along_axis(added, _last(read, 0), axis=0)).float()
         tracked.append(_track(network, scaled, inputs))
-        ages.append(torch.from_numpy(np.minimum(rows - _last(marks | labelled, -steps), steps)))
+        ages.append(ages_of(marks | labelled))
     return torch.stack(tracked), torch.stack(ages)
 
 
