@@ -4,7 +4,7 @@ import edgets
 from edgets.demo import thickener
 from tests.support import START, export_with_plan
 
-QUICK = {"context": 2, "width": 8, "filters": 16, "epochs": 6, "windows_per_epoch": 6000, "batch_size": 64}
+QUICK = {"context": 2, "width": 8, "filters": 16, "epochs": 12}
 
 
 @pytest.fixture(scope="session")

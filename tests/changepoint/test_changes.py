@@ -20,7 +20,7 @@ CHANGE = 100
 AFTER = np.arange(1, 101)
 SHAPES = {
     "level": 0 * AFTER - 2.0,
-    "variance": 2.0 * (-1) ** AFTER,  # Gaussian noise has lulls, which leave so small a model in doubt
+    "variance": np.random.default_rng(0).normal(0, 2.0, 100),
     "trend": 0.4 * AFTER,
 }
 

@@ -12,6 +12,7 @@ from edgets.models.base import Shape
 from edgets.models.finder import training
 from edgets.models.finder.config import Config, configure
 from edgets.models.finder.layers import FusionAttention, InputAttention
+from edgets.models.finder.lessons import Lessons, Varied
 from edgets.models.finder.network import Finder
 from edgets.models.finder.ridge import ridge
 from edgets.tasks.changepoint import _threshold
@@ -133,8 +134,20 @@ def test_labelled_changes_reach_the_classifier_on_the_channel_that_moved(tmp_pat
     monkeypatch.setattr(training, "optimise", lambda network, objective, *_: objectives.append(objective))
     table, settings = Table(channels=("a", "b"), values=values, labels=labels), {"windows_per_epoch": 1000}
     edgets.train("finder", table, out=tmp_path, window=32, settings=settings)
-    in_every_copy = (objectives[-1].training.ages[:, :-1] == 0).all(dim=0)
+    in_every_copy = (objectives[-1].training.lessons.ages[:, :-1] == 0).all(dim=0)
     assert in_every_copy.nonzero().tolist() == [[200, 1], [300, 1]]
+
+
+def test_a_background_is_of_the_same_target_and_holds_no_labelled_change():
+    def lessons(signals, ages):
+        tracks = torch.ones(1, 4, 3, 4)
+        tracks[..., :3] = torch.tensor(signals)[:, None]
+        return Lessons(tracks, torch.tensor(ages).expand(1, 4, 3), torch.tensor([3]), steps=4)
+
+    varied = Varied(lessons([0.0, 0, 0], [1, 2, 3]), untouched=lessons([5.0, 0, 5], [4, 4, 2]))
+    batch = varied[torch.arange(3)]
+    assert batch.tracks[..., :3].flatten(1).any(dim=1).tolist() == [True, False, False]
+    assert (batch.ages.tolist(), batch.tracks[..., 3].unique().tolist()) == ([1, 2, 3], [1])
 
 
 @pytest.mark.parametrize(

@@ -73,9 +73,8 @@ class Varied:
         ends = torch.randint(len(self.untouched.ends), (count,))
         other = self.untouched[ends * self.untouched.ages.shape[2] + batch.targets]
         background = torch.where(direction < 0, other.tracks.flip(1), other.tracks)[..., :-1]
-        share = (
-            _BACKGROUND * share * (other.ages == self.untouched.steps)[:, None, None]
-        )  # no labelled change
+        unchanged = other.ages == self.untouched.steps  # a labelled change must not pass for background
+        share = _BACKGROUND * share * unchanged[:, None, None]
         signals = batch.tracks[..., :-1] * sign.sign() * _STRETCH**size + share * background
         return Labelled(torch.cat([signals, batch.tracks[..., -1:]], dim=2), batch.targets, batch.ages)
 
