@@ -3,7 +3,9 @@
 import asyncio
 import re
 import time
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 from typing import NamedTuple
 
 _LENGTH = re.compile(rb"content-length: (\d+)", re.IGNORECASE)
@@ -16,6 +18,22 @@ class Traffic(NamedTuple):
     path: str
     bodies: Sequence[Iterator[bytes]]
     scored: Callable[[bytes], int]
+
+
+class Stock(Iterator[bytes]):
+    """Large bodies, made between rounds, or the server would wait for its load."""
+
+    def __init__(self, bodies: Iterator[bytes]) -> None:
+        self._bodies, self._ready, self._used = bodies, deque[bytes](), 0
+
+    def __next__(self) -> bytes:
+        self._used += 1
+        return self._ready.popleft() if self._ready else next(self._bodies)
+
+    def fill(self) -> None:
+        """With twice as many as the last round used."""
+        self._ready += islice(self._bodies, max(0, 2 * self._used - len(self._ready)))
+        self._used = 0
 
 
 class Round(NamedTuple):
@@ -45,6 +63,9 @@ def send(traffic: Traffic, seconds: float) -> Round:
     async def together() -> int:
         return sum(await asyncio.gather(*map(connection, traffic.bodies)))
 
+    for bodies in traffic.bodies:
+        if isinstance(bodies, Stock):
+            bodies.fill()
     start = time.perf_counter()
     windows = asyncio.run(together())
     return Round(windows / (time.perf_counter() - start), latencies)

@@ -15,7 +15,7 @@ import numpy as np
 import edgets
 from benchmarks.common import Figure, Options
 from benchmarks.speed import _servers
-from benchmarks.speed._load import Round, Traffic, send
+from benchmarks.speed._load import Round, Stock, Traffic, send
 from benchmarks.speed._timing import simulated_plant
 from edgets_runtime.tables.table import Table
 
@@ -55,7 +55,8 @@ def run(options: Options) -> Iterator[Figure]:
                 )
                 yield from _compare(f"One a request, on {connections} connections", *rounds)
             peers = (_windows(them.port, live, 4, size) for size in PEER_BATCHES)
-            batched, *others = _take_turns(gateway.traffic(4, 256), *peers)
+            scans = gateway.traffic(4, 256)
+            batched, *others = _take_turns(scans._replace(bodies=[*map(Stock, scans.bodies)]), *peers)
             size, best = max(zip(PEER_BATCHES, others, strict=True), key=lambda pair: _rate(pair[1]))
             yield from _compare(f"256 a request against {size}, on 4 connections", batched, best)
             yield _pair(f"Memory with {STREAMS:,} streams against idle, MiB", us.resident_mib(), idle)

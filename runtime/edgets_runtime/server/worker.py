@@ -12,7 +12,7 @@ from edgets_runtime.blocks import Block
 from edgets_runtime.scans import Batch
 
 MAX_WAITING = 50_000  # samples
-_BRIEF_SECONDS = 0.02
+_BRIEF_SECONDS = 0.04
 _PLENTY = 1000  # samples
 _TURNS = 3  # of the event loop, from a request's last byte to its place in the queue
 

@@ -38,18 +38,19 @@ class Convoy:
         self._grid, self._quality, self._length = grid, quality, length
         self._seats: dict[str, int] = {}  # a stream keeps its seat, since its ring lives there
         self._members: list[Member] = []
-        self._rings = np.zeros((0, length, len(quality.names)))
-        self._times = np.zeros((0, REMEMBERED), np.int64)
+        # Seats come second, so that the rows of one scan are written side by side.
+        self._rings = np.zeros((length, 0, len(quality.names)))
+        self._times = np.zeros((REMEMBERED, 0), np.int64)
         self._places = np.zeros((0, 4), np.int64)  # the grid's origin and step, the ring's count, rows ridden
         self._checks = Checks(np.zeros((0, 3)), *np.zeros((2, 0, len(quality.names))))
 
     def reserve(self, seats: int) -> None:
         """Make room for so many streams in all. Only that many may ever be admitted."""
-        self._rings, self._times = grown(self._rings, seats), grown(self._times, seats)
+        self._rings, self._times = grown(self._rings, seats, axis=1), grown(self._times, seats, axis=1)
         self._places = grown(self._places, seats)
         self._checks = Checks(*(grown(part, seats) for part in self._checks))
-        for member, rows in zip(self._members, self._rings, strict=False):
-            member.ring.move_to(rows)
+        for seat, member in enumerate(self._members):
+            member.ring.move_to(self._rings[:, seat])
 
     def admit(self, stream: str, member: Member) -> int | None:
         """Let `member` ride if it is steady, and return its seat."""
@@ -59,7 +60,7 @@ class Convoy:
         seat = self.riding[stream] = self._seats.setdefault(stream, len(self._seats))
         if seat == len(self._members):
             self._members.append(member)
-            member.ring.move_to(self._rings[seat])
+            member.ring.move_to(self._rings[:, seat])
         self._places[seat] = (*place, member.ring.count, 0)
         self._checks.put(seat, member.quality.checks())
         return seat
@@ -73,8 +74,8 @@ class Convoy:
         member, (_, step, count, ridden) = self._members[seat], self._places[seat].tolist()
         if not ridden:
             return
-        newest = self._rings[seat, (count - 1) % self._length].copy()
-        times = self._times[seat].take(np.arange(max(0, ridden - REMEMBERED), ridden), mode="wrap")
+        newest = self._rings[(count - 1) % self._length, seat].copy()
+        times = self._times[:, seat].take(np.arange(max(0, ridden - REMEMBERED), ridden), mode="wrap")
         member.timeline.catch_up(step, times, newest)
         member.ring.count = count
         member.quality.catch_up(self._checks.take(seat))
@@ -89,8 +90,8 @@ class Convoy:
         if len(kept) < len(seats):
             seats, times, rows = seats[kept], times[kept], rows[kept]
             places, checks = places[kept], checks.take(kept)
-        self._rings[seats, places[:, _COUNT] % self._length] = rows
-        self._times[seats, places[:, _RIDDEN] % REMEMBERED] = times
+        self._rings[places[:, _COUNT] % self._length, seats] = rows
+        self._times[places[:, _RIDDEN] % REMEMBERED, seats] = times
         places[:, _STEP:] += 1
         self._places[seats] = places
         self._checks.put(seats, checks)
@@ -98,7 +99,7 @@ class Convoy:
 
     def newest(self, seats: Indices) -> NDArray[np.int64]:
         """The time of each one's last row. Each must have taken one since it was admitted or settled."""
-        return np.asarray(self._times[seats, (self._places[seats, _RIDDEN] - 1) % REMEMBERED])
+        return np.asarray(self._times[(self._places[seats, _RIDDEN] - 1) % REMEMBERED, seats])
 
     def full(self, seats: Indices) -> NDArray[np.bool_]:
         """Whether each has a whole window."""

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from edgets_runtime.blocks import Indices
 
-_SPARE = 8  # rows
+_SPARE = 16  # rows
 _MOVED_AT_ONCE = 64
 
 T = TypeVar("T", bound=np.generic)
@@ -46,7 +46,7 @@ class SlidingWindows:
         self._starts[seats] = starts + 1
 
 
-def grown(array: NDArray[T], seats: int) -> NDArray[T]:
-    larger = np.zeros((seats, *array.shape[1:]), array.dtype)
-    larger[: len(array)] = array
+def grown(array: NDArray[T], seats: int, axis: int = 0) -> NDArray[T]:
+    larger = np.zeros((*array.shape[:axis], seats, *array.shape[axis + 1 :]), array.dtype)
+    larger[tuple(map(slice, array.shape))] = array
     return larger

@@ -15,7 +15,7 @@ from edgets_runtime.tasks.attribution import TOP, Attribution
 from edgets_runtime.tasks.calm import Calm
 from edgets_runtime.tasks.windowed import WindowWatch
 
-_BATCH = 128  # about so many windows stay in the processor's cache
+_BATCH = 256  # windows at most, so that they stay in the processor's cache
 
 
 class Step(NamedTuple):
@@ -114,7 +114,7 @@ class Steady:
         self._behind, self._ranks = grown(self._behind, seats), grown(self._ranks, seats)
 
     def _score(self, seats: Indices) -> Arrays:
-        size = math.ceil(len(seats) / max(1, len(seats) // _BATCH))  # even, so that none is tiny
+        size = math.ceil(len(seats) / math.ceil(len(seats) / _BATCH))  # even, so that none is tiny
         batches = [
             self._engine.run_narrowed(self._windows[seats[start : start + size]])
             for start in range(0, len(seats), size)
