@@ -25,7 +25,7 @@ DEPTH = 1024  # rows
 LEAST_DEPTH = 16
 ROWS = 128 * DEPTH  # of results, shared among all streams
 FOLLOWED = 32  # streams whose readings are kept
-_WAITING = 65_536  # replies, whose results are then sorted into their streams all at once
+_WAITING = 32_768  # replies, whose results are then sorted into their streams all at once
 _READINGS = 16 * DEPTH  # numbers, for each of those
 _USED = ("ok", "warming_up", "pending")
 

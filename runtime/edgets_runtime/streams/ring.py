@@ -13,20 +13,25 @@ class Ring(Saved):
     saved: ClassVar[tuple[str, ...]] = ("_rows", "count")
 
     def __init__(self, length: int, channels: int) -> None:
-        self._rows = np.zeros((length, channels))
+        self._length = length
+        self._rows = np.zeros(
+            (1, channels)
+        )  # until the second, by when a convoy may have room for them all
         self.count = 0
 
     @property
     def full(self) -> bool:
-        return self.count >= len(self._rows)
+        return self.count >= self._length
 
     def add(self, row: Row) -> None:
         if row.first or not row.usable:
             self.count = 0
         if not row.usable:
             return
-        length = len(self._rows)
+        length = self._length
         if self.count:
+            if len(self._rows) < length:
+                self.move_to(np.empty((length, len(row.values))))
             for _ in range(row.advance - 1):  # a skipped step repeats the row before it
                 self._rows[self.count % length] = self._rows[(self.count - 1) % length]
                 self.count += 1

@@ -15,7 +15,7 @@ from edgets_runtime.tasks.attribution import TOP, Attribution
 from edgets_runtime.tasks.calm import Calm
 from edgets_runtime.tasks.windowed import WindowWatch
 
-_BATCH = 256  # windows at most, so that they stay in the processor's cache
+_BATCH = 160  # windows at most, so that they stay in the processor's cache
 
 
 class Step(NamedTuple):
