@@ -7,8 +7,8 @@ from torch import Tensor, nn
 
 from edgets.models.base import Shape
 from edgets.tasks.base import EngineModule
-from edgets.tasks.scaler import Scaler
-from edgets_export.affine import fold_affine
+from edgets.tasks.scaler import LIMIT, Scaler
+from edgets_export.affine import Fold, fold_affine
 from edgets_runtime.engines.manifest import Arrays, Manifest
 
 _TERMS = 3
@@ -52,8 +52,8 @@ class Detector(EngineModule):
         if not getattr(self.network, "affine", False):
             return self
         shape = (self.shape.window, self.shape.channels)
-        terms = fold_affine(lambda scaled: self.whiten(self.terms(scaled)), shape)
-        return FoldedDetector(self.scaler, terms, self.shape.window)
+        fold = fold_affine(lambda scaled: self.whiten(self.terms(scaled)), shape)
+        return FoldedDetector(self.scaler, fold, self.shape.window)
 
     def alarm_levels(self, outputs: Arrays, manifest: Manifest) -> NDArray[np.floating] | None:
         assert manifest.thresholds is not None
@@ -63,15 +63,26 @@ class Detector(EngineModule):
 class FoldedDetector(nn.Module):
     """With an affine network, everything between scaling and squaring folds into a few matrix products."""
 
-    def __init__(self, scaler: Scaler, terms: nn.Module, length: int) -> None:
+    filters: Tensor | None
+    centre: Tensor
+    scale: Tensor
+
+    def __init__(self, scaler: Scaler, fold: Fold, length: int) -> None:
         super().__init__()
-        self.terms = terms
-        # Tiled over the window, since onnxruntime broadcasts slowly along a short axis.
-        self.scaler = Scaler(length * len(scaler.centre))
-        self.scaler.load_state_dict({name: each.repeat(length) for name, each in scaler.state_dict().items()})
+        self.terms = fold.terms
+        self.register_buffer("filters", fold.filters)
+        # Both are tiled, since onnxruntime broadcasts slowly along a short axis.
+        self.register_buffer("centre", scaler.centre.repeat(length))
+        rows = length if fold.filters is None else len(fold.filters)
+        self.register_buffer("scale", scaler.scale.repeat(rows))
+        # Filters leave fewer numbers to scale. A window within the scaler's limit stays within this one.
+        self.limit = LIMIT if fold.filters is None else LIMIT * length**0.5
 
     def forward(self, window: Tensor) -> tuple[Tensor, Tensor]:
-        first, *others = self.terms(self.scaler(window.flatten(1)).view_as(window))
+        centred = window.flatten(1) - self.centre
+        if self.filters is not None:
+            centred = (self.filters @ centred.view_as(window)).flatten(1)
+        first, *others = self.terms((centred / self.scale).clamp(-self.limit, self.limit))
         # As `root_mean_squares`, but onnxruntime adds far quicker than it reduces along a short axis.
         energy = sum((term * term for term in others), first * first) * (1 / _TERMS)
         return energy.mean(dim=1).sqrt(), energy.sqrt()

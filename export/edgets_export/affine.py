@@ -1,6 +1,7 @@
 """Fold an affine function of a window into a few matrix products."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -9,47 +10,53 @@ _OUTPUTS_A_PASS = 128
 _ROUNDING = 1e-6  # of the largest singular value: what float32 leaves where there is none
 
 
-class OneProduct(nn.Module):
-    """From [batch, length, channels] to each term, [batch, width]."""
+class Fold(NamedTuple):
+    """An affine function of a window, [batch, length, channels].
 
+    Attributes:
+        filters: [filters, length], each of norm 1, to apply along time first. None if they save nothing.
+        terms: From the window, or the filters' outputs, flattened, to each term: [batch, width].
+    """
+
+    filters: Tensor | None
+    terms: nn.Module
+
+
+class OneProduct(nn.Module):
     def __init__(self, weights: Tensor, biases: Tensor) -> None:
         super().__init__()
         self.width = biases.shape[1]
         self.product = _linear(weights.flatten(0, 1), biases.flatten())
 
-    def forward(self, window: Tensor) -> Sequence[Tensor]:
-        terms: Sequence[Tensor] = self.product(window.flatten(1)).split(self.width, dim=1)
+    def forward(self, inputs: Tensor) -> Sequence[Tensor]:
+        terms: Sequence[Tensor] = self.product(inputs).split(self.width, dim=1)
         return terms
 
 
-class FilteredProducts(nn.Module):
-    """The same, if each term reads all channels through a few filters along time. That is far less work."""
+class OwnProducts(nn.Module):
+    """Each term reads only its own part of the inputs."""
 
-    filters: Tensor
-
-    def __init__(self, weights: Tensor, biases: Tensor, filters: Sequence[Tensor]) -> None:
+    def __init__(self, weights: Sequence[Tensor], biases: Tensor) -> None:
         super().__init__()
-        self.register_buffer("filters", torch.cat(list(filters)).float())
-        self.sizes = [len(own) * weights.shape[-1] for own in filters]
-        self.products = nn.ModuleList(
-            _linear(own @ weight, bias) for own, weight, bias in zip(filters, weights, biases, strict=True)
-        )
+        self.sizes = [weight[0].numel() for weight in weights]
+        self.products = nn.ModuleList(map(_linear, weights, biases))
 
-    def forward(self, window: Tensor) -> Sequence[Tensor]:
-        parts = (self.filters @ window).flatten(1).split(self.sizes, dim=1)
+    def forward(self, inputs: Tensor) -> Sequence[Tensor]:
+        parts = inputs.split(self.sizes, dim=1)
         return [product(part) for product, part in zip(self.products, parts, strict=True)]
 
 
-def fold_affine(function: Callable[[Tensor], Tensor], input_shape: tuple[int, int]) -> nn.Module:
+def fold_affine(function: Callable[[Tensor], Tensor], input_shape: tuple[int, int]) -> Fold:
     """`function` gives [batch, terms, width]. The bias is its value at zero, and the weight its Jacobian."""
     with torch.no_grad():
         biases = function(torch.zeros(1, *input_shape))[0]
     weights = _jacobian(function, input_shape, biases.numel()).double()
     weights = weights.view(*biases.shape, *input_shape)  # [terms, width, length, channels]
     filters = [_time_filters(weight) for weight in weights]
-    if sum(map(len, filters)) <= input_shape[0] // 2:
-        return FilteredProducts(weights, biases, filters)
-    return OneProduct(weights, biases)
+    if sum(map(len, filters)) > input_shape[0] // 2:
+        return Fold(None, OneProduct(weights, biases))
+    filtered = [own @ weight for own, weight in zip(filters, weights, strict=True)]
+    return Fold(torch.cat(filters).float(), OwnProducts(filtered, biases))
 
 
 def _time_filters(weight: Tensor) -> Tensor:

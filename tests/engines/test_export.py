@@ -42,6 +42,17 @@ def test_the_dbdp_detector_folds_into_filters_and_a_product_a_term(exported):
     assert sum(operator in ("MatMul", "Gemm") for operator in operators) == 1 + 3
 
 
+@pytest.mark.parametrize("size", [7e4, -1e12, 1e300])
+def test_a_huge_reading_comes_through_the_filters_on_its_own_channel(exported, run_of, size):
+    engine = edgets.load_engine(exported("dbdp", "detect", "fp32"))
+    channels = np.arange(len(engine.manifest.channels))
+    windows = load_run(run_of("dbdp", "detect")).examples["window"][channels].numpy().astype(np.float64)
+    windows[channels, -1, channels] = size
+    outputs = engine.run(windows)
+    assert (100 * engine.manifest.thresholds.score < outputs["score"]).all()
+    assert outputs["channel_scores"].argmax(axis=1).tolist() == channels.tolist()
+
+
 def test_the_dbdp_forecaster_has_no_averages_left(exported):
     assert "AveragePool" not in {
         node.op_type for node in onnx.load(exported("dbdp", "forecast", "fp32")).graph.node

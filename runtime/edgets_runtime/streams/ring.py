@@ -14,9 +14,7 @@ class Ring(Saved):
 
     def __init__(self, length: int, channels: int) -> None:
         self._length = length
-        self._rows = np.zeros(
-            (1, channels)
-        )  # until the second, by when a convoy may have room for them all
+        self._rows = np.zeros((1, channels))  # until the second, by when a convoy may have room for them all
         self.count = 0
 
     @property
