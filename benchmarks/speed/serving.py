@@ -20,7 +20,7 @@ from benchmarks.speed._timing import simulated_plant
 from edgets_runtime.tables.table import Table
 
 STREAMS, WINDOW = 1000, 32
-ROUNDS, SECONDS = 5, 3.0
+ROUNDS, BATCH_ROUNDS, SECONDS = 5, 9, 3.0
 PEER_BATCHES = (8, 32, 128)
 
 
@@ -56,7 +56,8 @@ def run(options: Options) -> Iterator[Figure]:
                 yield from _compare(f"One a request, on {connections} connections", *rounds)
             peers = (_windows(them.port, live, 4, size) for size in PEER_BATCHES)
             scans = gateway.traffic(4, 256)
-            batched, *others = _take_turns(scans._replace(bodies=[*map(Stock, scans.bodies)]), *peers)
+            scans = scans._replace(bodies=[*map(Stock, scans.bodies)])
+            batched, *others = _take_turns(scans, *peers, rounds=BATCH_ROUNDS)
             size, best = max(zip(PEER_BATCHES, others, strict=True), key=lambda pair: _rate(pair[1]))
             yield from _compare(f"256 a request against {size}, on 4 connections", batched, best)
             yield _pair(f"Memory with {STREAMS:,} streams against idle, MiB", us.resident_mib(), idle)
@@ -100,8 +101,8 @@ def _windows(port: int, live: Table, connections: int, size: int) -> Traffic:
     return Traffic(port, f"/v2/models/{_servers.MODEL}/infer", [body] * connections, lambda reply: size)
 
 
-def _take_turns(*contenders: Traffic) -> list[tuple[Round, ...]]:
-    return list(zip(*([send(each, SECONDS) for each in contenders] for _ in range(ROUNDS)), strict=True))
+def _take_turns(*contenders: Traffic, rounds: int = ROUNDS) -> list[tuple[Round, ...]]:
+    return list(zip(*([send(each, SECONDS) for each in contenders] for _ in range(rounds)), strict=True))
 
 
 def _rate(rounds: tuple[Round, ...]) -> float:

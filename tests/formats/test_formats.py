@@ -48,13 +48,18 @@ def test_the_site_goes_on_where_it_stopped(stored):
     station.close()
 
 
-@pytest.mark.parametrize("stored", ["v1"], indirect=True)
-def test_a_journal_of_blocks_is_replayed(stored):
-    """It holds 13 scans, the last four as blocks. The scores are those that its own release gave next."""
-    station = Station([Assignment(edgets.load_engine(stored / "tank.onnx"))], state_dir=stored / "scans")
+@pytest.mark.parametrize(
+    ("state", "scans", "scores"),
+    [("v1/scans", 13, [1.20457, 1.18186]), ("v2/state", 60, [0.960176, 0.459375])],
+)
+def test_a_journal_of_blocks_is_replayed(tmp_path, state, scans, scores):
+    """Version 2 has them in its spool. The scores are those that its own release gave next."""
+    folder = shutil.copytree(Path(__file__).parent / state, tmp_path / "state")
+    engine = edgets.load_engine(Path(__file__).with_name("v1") / "tank.onnx")
+    station = Station([Assignment(engine)], state_dir=folder)
     replies = station.push(
-        {"stream": f"tank-{number}", "time": 13, "values": {"level": level, "flow": 20.1}}
+        {"stream": f"tank-{number}", "time": scans, "values": {"level": level, "flow": 20.1}}
         for number, level in enumerate((5.02, 5.0))
     )
     station.close()
-    assert [each.results["tank"]["score"] for each in replies] == pytest.approx([1.20457, 1.18186], rel=1e-4)
+    assert [each.results["tank"]["score"] for each in replies] == pytest.approx(scores, rel=1e-4)

@@ -18,8 +18,8 @@ CURSOR = "cursor"
 
 # These bound the time that a restart takes. A block of samples counts as one, so its size is what binds.
 _JOURNAL_SAMPLES = 50_000
-_LEAST_BYTES, _MOST_BYTES = 64 * 2**20, 256 * 2**20
-_JOURNAL_CHECKPOINTS = 16  # its size in checkpoints, within those bounds, so that they cost little
+_JOURNAL_CHECKPOINTS = 16  # its most bytes, in checkpoints, so that writing those costs little
+_LEAST_BYTES, _MOST_BYTES = 64 * 2**20, 256 * 2**20  # of that limit
 _RETRY_SECONDS = 5.0
 _PRUNE_SECONDS = 60.0
 

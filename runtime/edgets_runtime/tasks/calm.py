@@ -41,7 +41,7 @@ class Calm(NamedTuple):
         ]
 
     def as_json(self) -> list[str]:
-        """What encoding `as_objects` would give, in a third of the time. Every piece is JSON already."""
+        """What encoding `as_objects` would give, but far quicker. Every piece is JSON already."""
         engine, threshold = each_as_json([self.engine, self.threshold])
         times = self.times.tolist()
         distinct = set(times)

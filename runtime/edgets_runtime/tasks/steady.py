@@ -114,7 +114,7 @@ class Steady:
         self._behind, self._ranks = grown(self._behind, seats), grown(self._ranks, seats)
 
     def _score(self, seats: Indices) -> Arrays:
-        size = math.ceil(len(seats) / math.ceil(len(seats) / _BATCH))  # even, so that none is tiny
+        size = math.ceil(len(seats) / math.ceil(len(seats) / _BATCH))  # alike, so that none is tiny
         batches = [
             self._engine.run_narrowed(self._windows[seats[start : start + size]])
             for start in range(0, len(seats), size)
