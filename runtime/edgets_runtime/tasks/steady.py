@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from time import perf_counter
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,10 @@ from edgets_runtime.tasks.attribution import TOP, Attribution
 from edgets_runtime.tasks.calm import Calm
 from edgets_runtime.tasks.windowed import WindowWatch
 
-_BATCH = 160  # windows at most, so that they stay in the processor's cache
+# The most windows in a batch. A network's activations must stay in the processor's cache, while an engine
+# that is quick spends much of a small batch on the call itself.
+_BATCH, _QUICK_BATCH = 64, 160
+_QUICK_SECONDS = 30e-6  # a window
 
 
 class Step(NamedTuple):
@@ -50,6 +54,7 @@ class Steady:
         self._attribution, self._threshold = attribution, threshold
         self._window = np.empty((engine.manifest.window, len(engine.manifest.channels)))
         self._windows = SlidingWindows(*self._window.shape)
+        self._batch = _BATCH
         self._behind = np.zeros(0, bool)  # whether the watch lacks what follows
         self._heard_at = np.zeros(0)
         self._scores = np.zeros(0, np.float32)
@@ -114,11 +119,13 @@ class Steady:
         self._behind, self._ranks = grown(self._behind, seats), grown(self._ranks, seats)
 
     def _score(self, seats: Indices) -> Arrays:
-        size = math.ceil(len(seats) / math.ceil(len(seats) / _BATCH))  # alike, so that none is tiny
+        size = math.ceil(len(seats) / math.ceil(len(seats) / self._batch))  # alike, so that none is tiny
+        started = perf_counter()
         batches = [
             self._engine.run_narrowed(self._windows[seats[start : start + size]])
             for start in range(0, len(seats), size)
         ]
+        self._batch = _QUICK_BATCH if perf_counter() - started < _QUICK_SECONDS * len(seats) else _BATCH
         outputs = {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
         self._scores[seats] = outputs["score"]
         self._ranks[seats] = self._attribution.rank(outputs["channel_scores"])
