@@ -166,6 +166,7 @@ def test_blocks_score_as_dicts_do(detector):
 
 @pytest.mark.parametrize("channels", [1, 2, 6])
 def test_replies_as_json_are_the_replies_encoded(tmp_path, channels):
+    pytest.importorskip("torch", reason="it trains engines of its own")
     names = ['a"b', "c\\d", "°C", "e,f", "{g}", "h"][:channels]
     values = np.random.default_rng(0).normal(size=(400, channels))
     table = Table(channels=tuple(names), values=values, times=(10**6 * np.arange(400)).astype("M8[us]"))
