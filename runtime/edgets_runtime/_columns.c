@@ -42,6 +42,12 @@ typedef struct {
     Text stream, time;
 } Heading;
 
+typedef struct {
+    char *streams, *times;
+    Py_ssize_t *repeats; /* how many samples in a row have each of `times` */
+    double *values;
+} Columns;
+
 static const double POWERS_OF_TEN[] = {
     1e0,  1e1,  1e2,  1e3,  1e4,  1e5,  1e6,  1e7,  1e8,  1e9,  1e10, 1e11,
     1e12, 1e13, 1e14, 1e15, 1e16, 1e17, 1e18, 1e19, 1e20, 1e21, 1e22,
@@ -174,21 +180,27 @@ static void append(char *array, size_t *length, Text token) {
     *length += token.length + 1;
 }
 
-static PyObject *read_samples(Place at, Layout *layout, char *streams, char *times, double *values) {
-    size_t count = 0, streams_length = 0, times_length = 0;
+static PyObject *read_samples(Place at, Layout *layout, Columns out) {
+    size_t count = 0, runs = 0, streams_length = 0, times_length = 0;
+    Text time = {at, 0};
     bool listed = *(at = skip_space(at)) == '[';
     do {
         Heading heading;
-        double *row = values + count++ * layout->channels;
+        double *row = out.values + count++ * layout->channels;
         if (!(at = read_sample(at + listed, layout, &heading, row))) Py_RETURN_NONE;
-        append(streams, &streams_length, heading.stream);
-        append(times, &times_length, heading.time);
+        append(out.streams, &streams_length, heading.stream);
+        if (heading.time.length != time.length || memcmp(heading.time.start, time.start, time.length)) {
+            append(out.times, &times_length, time = heading.time);
+            out.repeats[runs++] = 0;
+        }
+        out.repeats[runs - 1]++;
     } while (listed && *at == ',');
     if ((listed ? read_mark(at, ']') : at) != layout->end) Py_RETURN_NONE;
 
-    streams[streams_length++] = times[times_length++] = ']';
-    return Py_BuildValue("y#y#y#", streams, (Py_ssize_t)streams_length, times, (Py_ssize_t)times_length,
-                         (char *)values, (Py_ssize_t)(count * layout->channels * sizeof(double)));
+    out.streams[streams_length++] = out.times[times_length++] = ']';
+    return Py_BuildValue("y#y#y#y#", out.streams, (Py_ssize_t)streams_length, out.times,
+                         (Py_ssize_t)times_length, (char *)out.repeats, (Py_ssize_t)(runs * sizeof(Py_ssize_t)),
+                         (char *)out.values, (Py_ssize_t)(count * layout->channels * sizeof(double)));
 }
 
 static PyObject *split(PyObject *Py_UNUSED(module), PyObject *arguments) {
@@ -212,10 +224,13 @@ static PyObject *split(PyObject *Py_UNUSED(module), PyObject *arguments) {
     /* A reading takes a comma, a colon and a digit, and the last row may be begun and not finished. */
     double *values = PyMem_Malloc((size / 3 + layout.channels) * sizeof(double));
     char *texts = PyMem_Malloc(2 * size);
-    PyObject *result =
-        values && texts ? read_samples(start, &layout, texts, texts + size, values) : PyErr_NoMemory();
+    Py_ssize_t *repeats = PyMem_Malloc(size); /* a sample is longer than one of these */
+    PyObject *result = values && texts && repeats
+                           ? read_samples(start, &layout, (Columns){texts, texts + size, repeats, values})
+                           : PyErr_NoMemory();
     PyMem_Free(values);
     PyMem_Free(texts);
+    PyMem_Free(repeats);
     return result;
 }
 

@@ -1,7 +1,6 @@
 """From JSON samples straight to a `Block`, by the compiled reader if it can, and else by msgspec."""
 
 import struct
-from collections.abc import Sequence
 from functools import lru_cache
 from itertools import starmap
 from typing import Annotated, Any
@@ -9,6 +8,7 @@ from typing import Annotated, Any
 import msgspec
 import numpy as np
 from msgspec.structs import astuple
+from numpy.typing import NDArray
 
 from edgets_runtime.blocks import Block
 from edgets_runtime.clock import parse_times
@@ -28,7 +28,7 @@ _Name = Annotated[str, msgspec.Meta(min_length=1, max_length=MAX_NAME_LENGTH)]
 _Number: Any = Annotated[float, msgspec.Meta(gt=-(2**53), lt=2**53)]
 _STREAMS, _TIMES = msgspec.json.Decoder(list[_Name]), msgspec.json.Decoder(list[str | int | float])
 
-_Columns = tuple[list[str], Sequence[object], bytes]  # streams, times and readings
+_Columns = tuple[list[str], NDArray[np.int64], bytes]  # streams, times and readings
 
 
 def decode_block(content: bytes, channels: tuple[str, ...]) -> Block | None:
@@ -41,7 +41,7 @@ def decode_block(content: bytes, channels: tuple[str, ...]) -> Block | None:
         if columns is None:
             return None
         streams, times, values = columns
-        block = Block(channels, streams, parse_times(times), np.frombuffer(values).reshape(-1, len(channels)))
+        block = Block(channels, streams, times, np.frombuffer(values).reshape(-1, len(channels)))
     except (msgspec.DecodeError, UnicodeError, DataError):
         return None
     return block if streams and "".join(streams).isprintable() else None
@@ -49,7 +49,14 @@ def decode_block(content: bytes, channels: tuple[str, ...]) -> Block | None:
 
 def _read_compiled(content: bytes, channels: tuple[str, ...]) -> _Columns | None:
     found = _columns.split(content, _keys(channels)) if COMPILED else None
-    return None if found is None else (_STREAMS.decode(found[0]), _TIMES.decode(found[1]), found[2])
+    if found is None:
+        return None
+    streams, times, repeats, values = found
+    return (
+        _STREAMS.decode(streams),
+        parse_times(_TIMES.decode(times)).repeat(np.frombuffer(repeats, np.intp)),
+        values,
+    )
 
 
 def _read_typed(content: bytes, channels: tuple[str, ...]) -> _Columns | None:
@@ -59,7 +66,8 @@ def _read_typed(content: bytes, channels: tuple[str, ...]) -> _Columns | None:
     found = decoder.decode(content)
     samples = found if isinstance(found, list) else [found]
     rows = starmap(struct.Struct(f"{len(channels)}d").pack, map(astuple, [each.values for each in samples]))
-    return [each.stream for each in samples], [each.time for each in samples], b"".join(rows)
+    times = parse_times([each.time for each in samples])
+    return [each.stream for each in samples], times, b"".join(rows)
 
 
 @lru_cache(8)
