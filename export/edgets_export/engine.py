@@ -47,11 +47,12 @@ def export_engine(
     For Triton, `path` is the model's folder within the repository.
     """
     _check_request(path, format, precision)
-    traced = trace(module.tuned(), examples, module.outputs)
+    tuned = module.tuned()
+    traced = trace(tuned, examples, module.outputs)
     network = network_nodes(traced) if precision != "fp32" else set()
     model = simplify(traced)
     cases = make_cases(module, examples)
-    manifest = msgspec.structs.replace(manifest, precision=precision)
+    manifest = msgspec.structs.replace(manifest, precision=precision, folded=tuned is not module)
     if precision != "fp32" and not _reduce(model, network, module, cases, manifest):
         log.warning(
             "%s would change nothing, so the engine is fp32. This model has no product that is safe from "

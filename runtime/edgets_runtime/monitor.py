@@ -210,6 +210,8 @@ class Monitor:
             if lane and (together := lane.accept_steady(scan.part(indices), now)):
                 taken.append(together)
                 replies.include(together.replies, indices[together.places])
+                if len(together.places) == len(indices):
+                    continue
                 indices = np.delete(indices, together.places)
             for index in indices.tolist():
                 replies.single[index] = self._accept(batch[index], now, taken)

@@ -1,7 +1,7 @@
 """The replies to a batch. Those to a scan stay arrays until it is known if objects or JSON are wanted."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from operator import methodcaller
 from typing import Protocol, TypeVar
 
@@ -26,7 +26,7 @@ class Columns(Protocol):
 
 
 class Replies:
-    """Each sample's place in the batch is in `single`, or in one entry of `together`."""
+    """Each sample's place in the batch is in `single`, or in one entry of `together`, whose places rise."""
 
     def __init__(self, single: dict[int, Reply]) -> None:
         self.single = single
@@ -34,7 +34,7 @@ class Replies:
 
     def include(self, part: "Replies", places: Indices) -> None:
         """Add the replies to a part of the batch."""
-        self.single.update(zip(places[list(part.single)].tolist(), part.single.values(), strict=True))
+        self.single.update({places.item(inner): reply for inner, reply in part.single.items()})
         self.together += [(places[inner], columns) for inner, columns in part.together]
 
     def count(self, statuses: Counter[str]) -> None:
@@ -54,6 +54,8 @@ class Replies:
         placed = dict(zip(self.single, single, strict=True))
         if not self.together:
             return [placed[place] for place in range(len(placed))]
+        if not placed and len(self.together) == 1:
+            return render(self.together[0][1])
         ordered = np.empty(len(placed) + sum(len(places) for places, _ in self.together), object)
         ordered[list(placed)] = np.fromiter(placed.values(), object)
         for places, columns in self.together:
@@ -64,3 +66,8 @@ class Replies:
 
 def each_as_json(values: Iterable[object]) -> list[str]:
     return _ENCODER.encode_lines(values).decode().split("\n")[:-1]
+
+
+def each_escaped(texts: Sequence[str]) -> Sequence[str]:
+    """As each stands between its quotes in JSON, which is nearly always as it is."""
+    return [each[1:-1] for each in each_as_json(texts)] if b"\\" in _ENCODER.encode(texts) else texts

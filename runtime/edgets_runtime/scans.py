@@ -1,6 +1,7 @@
 """A batch of samples as columns, so that many streams can be handled at once."""
 
 import gc
+import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from itertools import count, islice
@@ -60,14 +61,14 @@ def scan_of(batch: Batch) -> Scan | Block | None:
     if len(batch) < LEAST_STREAMS:
         return None
     if isinstance(batch, Block):
-        return batch if _several(batch.streams) else None
+        return batch if several(batch.streams) else None
     kind, *others = set(map(type, batch))
     if others or not issubclass(kind, dict | Sample):
         return None
     try:
         getter: Any = attrgetter if kind is Sample else itemgetter
         streams, times, values = (list(map(getter(field), batch)) for field in ("stream", "time", "values"))
-        if not (_all(streams, str, MAX_NAME_LENGTH) and _several(streams) and _all(values, dict, MAX_VALUES)):
+        if not (_all(streams, str, MAX_NAME_LENGTH) and several(streams) and _all(values, dict, MAX_VALUES)):
             return None
         return Scan(streams, np.array(times, np.int64) if kind is Sample else parse_times(times), values)
     except (KeyError, DataError):
@@ -75,11 +76,27 @@ def scan_of(batch: Batch) -> Scan | Block | None:
 
 
 def parts(streams: Sequence[str], route: Callable[[str], Hashable] | None) -> Iterator[Indices]:
-    """Cut a scan into parts that have one route, and no stream twice. Each stream's samples stay in order."""
+    """Cut a scan into parts that have one route, and many streams. Each stream's samples stay in order."""
+    order = np.concatenate([*turns(numbered(streams))]) if len(streams) > _PART else np.arange(len(streams))
     routes = numbered(list(map(route, streams))) if route else None
-    for turn in _turns(streams):
-        for alike in [turn] if routes is None else [turn[each] for each in grouped(routes[turn])]:
-            yield from (alike[start : start + _PART] for start in range(0, len(alike), _PART))
+    for alike in [order] if routes is None else [order[each] for each in grouped(routes[order])]:
+        if len(streams) <= _PART:
+            yield alike
+        else:
+            yield from map(np.sort, np.array_split(alike, math.ceil(len(alike) / _PART)))
+
+
+def turns(numbers: Indices) -> Iterator[Indices]:
+    """The places at which each number comes first, then those at which it comes again, and so on."""
+    order = numbers.argsort(kind="stable")
+    ordered = numbers[order]
+    again = np.zeros(len(order) + 1, bool)
+    again[1:-1] = ordered[1:] == ordered[:-1]
+    at = np.flatnonzero(~again[:-1])
+    while len(at):
+        yield order[at]
+        at += 1
+        at = at[again[at]]
 
 
 def numbered(keys: Sequence[Hashable]) -> Indices:
@@ -108,17 +125,7 @@ def collector_paused() -> Iterator[None]:
         gc.enable()
 
 
-def _turns(streams: Sequence[str]) -> list[Indices]:
-    """The places of each stream's first sample, then of each one's second, and so on."""
-    numbers, places = numbered(streams), np.arange(len(streams))
-    if (numbers == places).all():
-        return [places]
-    order = numbers.argsort(kind="stable")
-    numbers[order] = places - numbers[order].searchsorted(numbers[order])
-    return grouped(numbers)
-
-
-def _several(streams: Sequence[str]) -> bool:
+def several(streams: Sequence[str]) -> bool:
     return len(set(streams[:LEAST_STREAMS])) == LEAST_STREAMS or len(set(streams)) >= LEAST_STREAMS
 
 

@@ -5,7 +5,10 @@ import random
 import time
 from contextlib import suppress
 from functools import partial
+from itertools import chain
+from operator import itemgetter
 from pathlib import Path
+from unittest.mock import Mock
 
 import msgspec
 import numpy as np
@@ -64,23 +67,26 @@ def mishap(sample, chance):
     )
 
 
-def run(engine, batches_of, scans, rules):
+def run(engine, batches_of, scans, rules, seconds=2):
+    """The share of the samples that went one at a time, and all that came of them."""
     clock, replies = FakeClock(), []
     monitor = edgets.Monitor(engine, rules=rules, clock=clock)
-    for start in range(0, SECONDS, 2):
+    [lane] = monitor.lanes
+    lane.accept = Mock(wraps=lane.accept)
+    for start in range(0, SECONDS, seconds):
         clock.now = float(start)
         if start == 150:
             monitor.shelve("p0", 20)
-        for batch in batches_of(scans[start] + scans[start + 1]):
+        for batch in batches_of([*chain(*scans[start : start + seconds])]):
             replies += monitor.push(batch)
         monitor.tick()
         if start % 30 == 0:
             replies.append(monitor.streams())
         if start % 70 == 0:
             replies.append(unpack(pack(list(handover.save_lane(monitor.lanes[0])))))
-    [lane] = monitor.lanes
-    riders, events = len(lane._steady.riding), sorted(monitor.events()[0], key=lambda event: event.id)
-    return riders, unpack(pack([replies, events, monitor.streams(), list(handover.save_lane(lane))]))
+    events = sorted(monitor.events()[0], key=lambda event: event.id)
+    walked = lane.accept.call_count / sum(map(len, scans))
+    return walked, unpack(pack([replies, events, monitor.streams(), list(handover.save_lane(lane))]))
 
 
 def assert_same(left, right, path=()):
@@ -109,11 +115,49 @@ def assert_same(left, right, path=()):
 )
 def test_replies_events_and_state_are_those_of_one_sample_at_a_time(detector, seed, rules):
     scans = troubled(seed)
-    riders, together = run(detector, lambda batch: [batch], scans, rules)
-    walkers, alone = run(detector, lambda batch: batch, scans, rules)
-    assert (riders > STREAMS // 3, walkers) == (True, 0)
+    some, together = run(detector, lambda batch: [batch], scans, rules)
+    every, alone = run(detector, lambda batch: batch, scans, rules)
+    assert some < 0.5 < 0.99 < every
     assert {"anomaly", "stuck", "silent", "missing", "clock"} <= {event["kind"] for event in alone[1]}
     assert_same(together, alone)
+
+
+@pytest.mark.parametrize(("seconds", "part"), [(10, 1024), (50, 1024), (30, 100)])
+@pytest.mark.parametrize("order", [list, partial(sorted, key=itemgetter("stream"))], ids=["time", "stream"])
+def test_a_backlog_of_many_rows_a_stream_changes_nothing_either(detector, monkeypatch, seconds, part, order):
+    monkeypatch.setattr("edgets_runtime.scans._PART", part)
+    scans, rules = troubled(7), {"on_delay": 1, "off_delay": 2}
+    some, together = run(detector, lambda batch: [order(batch)], scans, rules, seconds)
+    every, alone = run(detector, order, scans, rules, seconds)
+    assert some < 0.8 < 0.99 < every
+    assert {"anomaly", "stuck", "missing", "clock"} <= {event["kind"] for event in alone[1]}
+    assert_same(together, alone)
+
+
+def test_a_row_that_cannot_ride_holds_back_its_streams_later_ones(detector):
+    quick, plainly = edgets.Monitor(detector), edgets.Monitor(detector)
+    scans = [*zip(*(pump_samples(43, stream=f"p{n}", seed=n) for n in range(9)), strict=True)]
+    for scan in scans[:40]:
+        quick.push(scan)
+    plainly.push(chain(*scans[:40]))
+    plainly.lanes[0].accept_steady = lambda scan, now: None
+    batch = [*scans[40][1:], scans[41][0], scans[40][0], *scans[41][1:], *scans[42]]  # p0's first two swap
+    assert_same(*(msgspec.to_builtins(each.push(batch)) for each in (quick, plainly)))
+    assert sorted(quick.lanes[0]._steady.riding) == [f"p{number}" for number in range(1, 9)]
+
+
+def test_an_alarm_that_begins_in_a_backlog_ends_in_it_too(detector):
+    scans = [*zip(*(pump_samples(114, stream=f"p{n}", seed=n) for n in range(9)), strict=True)]
+    for scan in scans[42:46]:
+        scan[0]["values"]["vibration"] += 5
+    quick, plainly = edgets.Monitor(detector), edgets.Monitor(detector)
+    quick.push(scans[0])
+    quick.lanes[0].accept = Mock(side_effect=AssertionError("every row should ride"))
+    replies = quick.push(chain(*scans[1:]))
+    assert_same(*map(msgspec.to_builtins, (replies, [plainly.push(each)[0] for each in chain(*scans)][9:])))
+    [event] = events_of(quick, "anomaly")
+    assert (event.stream, event.start, event.end) == ("p0", at(42), events_of(plainly, "anomaly")[0].end)
+    assert event.end is not None
 
 
 def test_a_crash_loses_no_row_of_a_convoy(engine_of, tmp_path):
@@ -178,7 +222,7 @@ def test_replies_as_json_are_the_replies_encoded(tmp_path, channels):
         rows = values[10 * second :][:10] * np.where(np.arange(10) == second - 15, 50, 1)[:, None]
         scan = [
             {
-                "stream": f'"ü\\{number}',
+                "stream": f'"ü\\{number}' if channels > 1 else f"ü{number}",
                 "time": second + number % 3 / 10,
                 "values": dict(zip(names, row, strict=True)),
             }

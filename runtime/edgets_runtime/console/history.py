@@ -6,7 +6,6 @@ from array import array
 from collections import OrderedDict
 from collections.abc import Mapping
 from contextlib import suppress
-from itertools import compress, repeat
 from operator import itemgetter
 from typing import Any
 
@@ -102,14 +101,14 @@ class History:
         self._results: dict[str, dict[str, Trace]] = {lane.engine.name: {} for lane in lanes}
         self._followed: OrderedDict[str, _Readings | None] = OrderedDict()  # None until the next push
         self._ledgers: dict[str, Ledger] = {}
-        self._filed_lanes: list[Lane[Any]] = []  # those that the ledgers were opened for
+        self._ledger_lanes: list[Lane[Any]] = []
         self._waiting = 0
 
     def record(self, taken: Taken) -> None:
         """For `Station.on_taken`, whose lock makes it safe to read the lanes."""
         with self._lock:
-            if self._lanes != self._filed_lanes:
-                self._file_results()
+            if self._lanes != self._ledger_lanes:
+                self._open_ledgers()
             for each in taken:
                 if isinstance(each, Together):
                     self._record_together(each)
@@ -156,15 +155,15 @@ class History:
         self._waiting += 1
 
     def _record_together(self, together: Together) -> None:
-        block, followed = together.block, self._followed
-        wanted = map(followed.__contains__, block.streams) if len(followed) >= FOLLOWED else repeat(True)
-        for index in list(compress(range(len(block)), wanted)):
+        block, followed, ledger = together.block, self._followed, self._ledgers[together.engine]
+        wanted = ledger.find(followed, together).tolist() if len(followed) >= FOLLOWED else range(len(block))
+        for index in wanted:
             readings = followed.get(block.streams[index])
             if readings and readings.names == block.channels:
                 readings.take_row(block.times.item(index) / 1e6, block.values[index])
             else:
                 self._take_readings(block[index])
-        self._ledgers[together.lane.engine.name].extend(together)
+        ledger.extend(together)
         self._waiting += len(block)
 
     def _take_readings(self, sample: Sample) -> None:
@@ -183,10 +182,13 @@ class History:
                 if trace is None or trace.names is not ledger.names:
                     trace = traces[stream] = self._new_trace(ledger.names)
                 trace.extend(rows, DEPTH if stream in self._followed else self._depth)
-        if self._lanes != self._filed_lanes:  # an engine was replaced
-            self._filed_lanes = list(self._lanes)
-            measured = [lane for lane in self._filed_lanes if lane.manifest.task in MEASURES]
-            self._ledgers = {lane.engine.name: Ledger(lane) for lane in measured}
+
+    def _open_ledgers(self) -> None:
+        """At the start, and whenever an engine was replaced."""
+        self._file_results()
+        self._ledger_lanes = list(self._lanes)
+        measured = [lane for lane in self._ledger_lanes if lane.manifest.task in MEASURES]
+        self._ledgers = {lane.engine.name: Ledger(lane) for lane in measured}
 
     def _new_trace(self, names: tuple[str, ...]) -> Trace:
         self._count += 1

@@ -80,6 +80,7 @@ class Manifest(msgspec.Struct, frozen=True, kw_only=True):
     step_seconds: The sampling grid. None if the training data had no times.
     max_gap: A stream that skips more steps than this starts its window again.
     details: What only this task needs. The task decodes it.
+    folded: Whether export reduced the network to a few matrix products.
     """
 
     format_version: int = FORMAT_VERSION
@@ -93,6 +94,7 @@ class Manifest(msgspec.Struct, frozen=True, kw_only=True):
     thresholds: Thresholds | None = None
     details: dict[str, Any] = {}
     precision: str = "fp32"
+    folded: bool = False
     provenance: dict[str, Any] = {}
     reference: Reference | None = None
 

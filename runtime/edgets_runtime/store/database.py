@@ -74,9 +74,11 @@ class Database:
         self._connection: sqlite3.Connection | None = None
         self._spool: Spool | None = None
         self._emptied = False  # the journal, by the transaction that is open
+        self._syncing: bool | None = None  # as the connection was last told
         self._version = 0  # until the tables exist
 
     def open(self) -> None:
+        self._syncing = None
         try:
             if self.path:
                 self.path.parent.mkdir(parents=True, exist_ok=True)
@@ -139,7 +141,9 @@ class Database:
         """Once it ends, the writes survive a killed process. With `sync` they survive a power cut too."""
         if not self._version:
             self._run("PRAGMA journal_mode = WAL")
-        self._run(f"PRAGMA synchronous = {'FULL' if sync else 'NORMAL'}")
+        if sync is not self._syncing:
+            self._run(f"PRAGMA synchronous = {'FULL' if sync else 'NORMAL'}")
+            self._syncing = sync
         self._run("BEGIN IMMEDIATE")
         self._emptied = False
         try:

@@ -1,23 +1,34 @@
-"""Move many steady streams on by one row each, with a few array operations."""
+"""Move many steady streams on at once, with a few array operations."""
 
 from collections.abc import Sequence
 from itertools import repeat
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
 from edgets_runtime.blocks import Indices, each_row
+from edgets_runtime.scans import turns
 from edgets_runtime.streams.grid import GridSpec
 from edgets_runtime.streams.quality import Checks, Quality, QualitySpec
 from edgets_runtime.streams.ring import Ring
 from edgets_runtime.streams.timeline import REMEMBERED, Timeline
 from edgets_runtime.streams.windows import grown
 
+LEAST_RIDERS = 3  # fewer are quicker one at a time, though they must leave the convoy for it
+
 _ORIGIN, _STEP, _COUNT, _RIDDEN = range(4)
 
 
+class Turn(NamedTuple):
+    """Rows that were taken, each of another stream, and whether each ends a whole window."""
+
+    places: Indices
+    whole: NDArray[np.bool_]
+
+
 class Member(Protocol):
+    number: int  # its seat, which it keeps, since its ring lives there
     timeline: Timeline
     ring: Ring
     quality: Quality
@@ -36,8 +47,7 @@ class Convoy:
     def __init__(self, grid: GridSpec, quality: QualitySpec, length: int) -> None:
         self.riding: dict[str, int] = {}
         self._grid, self._quality, self._length = grid, quality, length
-        self._seats: dict[str, int] = {}  # a stream keeps its seat, since its ring lives there
-        self._members: list[Member] = []
+        self._members: dict[int, Member] = {}
         # Seats come second, so that the rows of one scan are written side by side.
         self._rings = np.zeros((length, 0, len(quality.names)))
         self._times = np.zeros((REMEMBERED, 0), np.int64)
@@ -45,25 +55,25 @@ class Convoy:
         self._checks = Checks(np.zeros((0, 3)), *np.zeros((2, 0, len(quality.names))))
 
     def reserve(self, seats: int) -> None:
-        """Make room for so many streams in all. Only that many may ever be admitted."""
+        """Make room for the members whose numbers are under this."""
         self._rings, self._times = grown(self._rings, seats, axis=1), grown(self._times, seats, axis=1)
         self._places = grown(self._places, seats)
         self._checks = Checks(*(grown(part, seats) for part in self._checks))
-        for seat, member in enumerate(self._members):
+        for seat, member in self._members.items():
             member.ring.move_to(self._rings[:, seat])
 
-    def admit(self, stream: str, member: Member) -> int | None:
-        """Let `member` ride if it is steady, and return its seat."""
+    def admit(self, stream: str, member: Member) -> bool:
+        """Let `member` ride if it is steady."""
         place = member.timeline.steady
         if place is None or not member.quality.calm:
-            return None
-        seat = self.riding[stream] = self._seats.setdefault(stream, len(self._seats))
-        if seat == len(self._members):
-            self._members.append(member)
+            return False
+        seat = self.riding[stream] = member.number
+        if seat not in self._members:
+            self._members[seat] = member
             member.ring.move_to(self._rings[:, seat])
         self._places[seat] = (*place, member.ring.count, 0)
         self._checks.put(seat, member.quality.checks())
-        return seat
+        return True
 
     def seats(self, streams: Sequence[str]) -> Indices:
         """-1 for a stream that does not ride."""
@@ -81,8 +91,35 @@ class Convoy:
         member.quality.catch_up(self._checks.take(seat))
         self._places[seat, _RIDDEN] = 0
 
-    def advance(self, seats: Indices, times: NDArray[np.int64], rows: NDArray[np.float64]) -> Indices:
-        """Take each row that keeps its stream steady, and say which did. No seat may come twice."""
+    def advance(self, seats: Indices, times: NDArray[np.int64], rows: NDArray[np.float64]) -> list[Turn]:
+        """Take each stream's rows for as long as they keep it steady."""
+        taken: list[Turn] = []
+        stopped = np.zeros(len(self._places), bool)
+        for places in turns(seats):
+            places = places[~stopped[seats[places]]]
+            if len(places) < LEAST_RIDERS:
+                break
+            riders = seats[places]
+            kept, whole = self._step(riders, times[places], rows.take(places, axis=0))
+            if not len(kept):
+                break
+            if len(kept) < len(places):
+                stopped[np.delete(riders, kept)] = True
+            taken.append(Turn(places[kept], whole))
+        return taken
+
+    def newest(self, seats: Indices) -> NDArray[np.int64]:
+        """The time of each one's last row. Each must have taken one since it was admitted or settled."""
+        return np.asarray(self._times[(self._places[seats, _RIDDEN] - 1) % REMEMBERED, seats])
+
+    def full(self, seats: Indices) -> NDArray[np.bool_]:
+        """Whether each has a whole window."""
+        return np.asarray(self._places[seats, _COUNT] >= self._length)
+
+    def _step(
+        self, seats: Indices, times: NDArray[np.int64], rows: NDArray[np.float64]
+    ) -> tuple[Indices, NDArray[np.bool_]]:
+        """Which rows were taken, and whether each ends a whole window. No seat may come twice."""
         places, step = self._places.take(seats, axis=0), self._grid.step
         checks, steady = self._quality.advance(self._checks.take(seats), rows)
         steady &= (times - places[:, _ORIGIN] + step // 2) // step == places[:, _STEP] + 1
@@ -95,12 +132,4 @@ class Convoy:
         places[:, _STEP:] += 1
         self._places[seats] = places
         self._checks.put(seats, checks)
-        return kept
-
-    def newest(self, seats: Indices) -> NDArray[np.int64]:
-        """The time of each one's last row. Each must have taken one since it was admitted or settled."""
-        return np.asarray(self._times[(self._places[seats, _RIDDEN] - 1) % REMEMBERED, seats])
-
-    def full(self, seats: Indices) -> NDArray[np.bool_]:
-        """Whether each has a whole window."""
-        return np.asarray(self._places[seats, _COUNT] >= self._length)
+        return kept, places[:, _COUNT] >= self._length

@@ -30,12 +30,12 @@ class Together(NamedTuple):
 
     Attributes:
         places: Theirs, in the scan.
-        seats: A number for each one's stream, under the count of watches, that no other stream ever has.
+        seats: The `number` of each one's watch.
         replies: Finished ones.
         numbers: The numbers in their results, by name. A `score` that is not finite stands for no result.
     """
 
-    lane: "Lane[Any]"
+    engine: str
     places: Indices
     block: Block
     seats: Indices
@@ -47,6 +47,7 @@ class Watch(Saved):
     """One stream under one engine.
 
     Attributes:
+        number: How many watches its lane had before it.
         time: The event time that the stream has reached.
         heard_at: When it last delivered something usable, by the monitor's clock.
         result: Its newest result, or None if its newest row gave none.
@@ -56,6 +57,7 @@ class Watch(Saved):
 
     def __init__(self, annunciator: Annunciator) -> None:
         self.annunciator = annunciator
+        self.number = 0
         self.time = 0
         self.heard_at = 0.0
         self.result: Result | None = None
@@ -149,7 +151,7 @@ class Lane(Saved, ABC, Generic[W]):
         return self.channels.read(values)
 
     def accept_steady(self, scan: Scan | Block, now: float) -> Together | None:
-        """Take at once those samples that need no care, each of another stream. The rest go to `accept`."""
+        """Take at once those samples that need no care, up to each stream's first that does."""
         return None
 
     def refresh(self, streams: Iterable[str]) -> None:
@@ -171,9 +173,8 @@ class Lane(Saved, ABC, Generic[W]):
 
     def watch(self, stream: str) -> W:
         if stream not in self.watches:
-            self.watches[stream] = self.new_watch(
-                Annunciator(self.log, self.engine.name, self.engine.sha256, stream)
-            )
+            watch = self.new_watch(Annunciator(self.log, self.engine.name, self.engine.sha256, stream))
+            watch.number, self.watches[stream] = len(self.watches), watch
         return self.watches[stream]
 
     def tick(self, now: float) -> None:

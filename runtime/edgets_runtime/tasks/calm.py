@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from edgets_runtime.blocks import Indices
 from edgets_runtime.clock import to_datetime
-from edgets_runtime.replies import each_as_json
+from edgets_runtime.replies import each_as_json, each_escaped
 from edgets_runtime.samples import Reply
 from edgets_runtime.tasks.attribution import Attribution
 from edgets_runtime.tasks.base import Result
@@ -43,16 +43,15 @@ class Calm(NamedTuple):
     def as_json(self) -> list[str]:
         """What encoding `as_objects` would give, but far quicker. Every piece is JSON already."""
         engine, threshold = each_as_json([self.engine, self.threshold])
-        times = self.times.tolist()
-        distinct = set(times)
-        up_to_score = {
-            time: f',"time":{text},"status":"ok","results":{{{engine}:{{"score":'
-            for time, text in zip(distinct, each_as_json(map(to_datetime, distinct)), strict=True)
-        }
+        starts = np.flatnonzero(np.append(True, self.times[1:] != self.times[:-1]))  # a scan shares its time
+        up_to_score = [
+            f'","time":{time},"status":"ok","results":{{{engine}:{{"score":'
+            for time in each_as_json(map(to_datetime, self.times[starts].tolist()))
+        ]
         pieces = (
-            repeat('{"stream":'),
-            each_as_json(self.streams),
-            map(up_to_score.__getitem__, times),
+            repeat('{"stream":"'),
+            each_escaped(self.streams),
+            np.array(up_to_score, object).repeat(np.diff(starts, append=len(self.times))).tolist(),
             each_as_json(self.scores.tolist()),
             repeat(',"alarm":false,"top_channels":['),
             *self.attribution.as_json(self.ranks),

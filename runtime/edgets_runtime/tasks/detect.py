@@ -17,18 +17,17 @@ from edgets_runtime.events import EventLog
 from edgets_runtime.replies import Replies
 from edgets_runtime.rules import AlarmRules, in_steps
 from edgets_runtime.samples import Reply, Sample, Status
-from edgets_runtime.scans import LEAST_STREAMS, Scan
+from edgets_runtime.scans import Scan, several
 from edgets_runtime.streams.channels import Reading
-from edgets_runtime.streams.convoy import Convoy
+from edgets_runtime.streams.convoy import LEAST_RIDERS, Convoy
 from edgets_runtime.streams.grid import Row
 from edgets_runtime.tasks.attribution import Attribution
 from edgets_runtime.tasks.base import Result, Together
-from edgets_runtime.tasks.steady import Steady, Step
+from edgets_runtime.tasks.steady import Ride, Steady
 from edgets_runtime.tasks.windowed import Judge, WindowLane, WindowWatch
 from edgets_runtime.thresholds import DriftingThreshold
 
 KIND = "anomaly"
-_LEAST_RIDERS = 3  # fewer are quicker one at a time, though they must leave the convoy for it
 
 
 class Scored(NamedTuple):
@@ -64,15 +63,14 @@ class Detect(WindowLane):
             return None
         seats = self._seats(scan.streams)
         places = np.flatnonzero(seats >= 0)
-        if len(places) < _LEAST_RIDERS:
+        if len(places) < LEAST_RIDERS:
             return None
-        step = self._steady.advance(scan.part(places).block(self.channels), seats[places], now)
-        if step is None:
+        ride = self._steady.advance(scan.part(places).block(self.channels), seats[places], now)
+        if ride is None:
             return None
-        scores = np.full(len(step.block), np.nan)
-        scores[step.scored] = step.outputs.get("score", ())
-        numbers: dict[str, Any] = {"score": scores, "threshold": self.threshold}
-        return Together(self, places[step.places], step.block, step.seats, self._replies(step), numbers)
+        numbers: dict[str, Any] = {"score": ride.scores, "threshold": self.threshold}
+        replies = self._replies(ride)
+        return Together(self.engine.name, places[ride.places], ride.block, ride.seats, replies, numbers)
 
     def refresh(self, streams: Iterable[str]) -> None:
         self._steady.refresh(streams)
@@ -102,45 +100,57 @@ class Detect(WindowLane):
     def _seats(self, streams: Sequence[str]) -> Indices:
         """-1 for a stream that cannot ride. If there are many, those that can are let on."""
         seats = self._steady.seats(streams)
-        if len(streams) < LEAST_STREAMS:
+        walking = np.flatnonzero(seats < 0)
+        if not (len(walking) and several(streams)):
             return seats
         self.drain()
-        for place in np.flatnonzero(seats < 0).tolist():
-            watch = self.watches.get(streams[place])
+        walkers = [streams[place] for place in walking.tolist()]
+        for stream in dict.fromkeys(walkers):
+            watch = self.watches.get(stream)
             if not watch or watch.annunciator.open or watch.annunciator.shelved:
                 continue
-            if cast(Alarm, watch.judge).idle and (seat := self._steady.admit(streams[place])) is not None:
-                seats[place] = seat
+            if cast(Alarm, watch.judge).idle:
+                self._steady.admit(stream)
+        seats[walking] = self._steady.seats(walkers)
         return seats
 
-    def _replies(self, step: Step) -> Replies:
-        """A stream whose score needs judging leaves the convoy."""
-        block, replies = step.block, Replies({})
-        if len(step.scored) < len(block):
-            for place in np.delete(np.arange(len(block)), step.scored).tolist():
+    def _replies(self, ride: Ride) -> Replies:
+        block, replies, judged = ride.block, Replies({}), self._to_judge(ride)
+        places = np.flatnonzero(ride.whole & ~judged)
+        if len(places):
+            streams, ranks = block.part(places).streams, ride.ranks.take(places, axis=0)
+            calm = self._steady.calm(streams, block.times[places], ride.scores[places], ranks)
+            replies.together.append((places, calm))
+        if len(places) < len(block):
+            for place in np.flatnonzero(~ride.whole).tolist():
                 replies.single[place] = _reply(block, place, "warming_up")
-        if not len(step.scored):
-            return replies
-
-        calm = self._calm(step.outputs)
-        places = step.scored[calm]
-        replies.together.append((places, self._steady.calm(block.part(places).streams, step.seats[places])))
-        for index in np.flatnonzero(~calm).tolist():
-            place = step.scored.item(index)
-            self._steady.release(block.streams[place])
-            watch = self.watches[block.streams[place]]
-            [output] = self._finite({key: each[index : index + 1] for key, each in step.outputs.items()}, 1)
-            reply = replies.single[place] = _reply(block, place, "ok")
-            self._conclude(watch, Row(watch.time, 1, False, block.values[place], None, True), output, reply)
+            for place in np.flatnonzero(judged).tolist():
+                replies.single[place] = self._judge_rider(ride, place)
         return replies
 
-    def _calm(self, outputs: Arrays) -> NDArray[np.bool_]:
-        scores, channel_scores = outputs["score"], outputs["channel_scores"]
+    def _to_judge(self, ride: Ride) -> NDArray[np.bool_]:
+        """The rows that are not calm, and each later row of their streams."""
         if self.channel_limits is None:
-            levels = scores.astype(np.float64) / self.threshold
+            levels = ride.scores.astype(np.float64) / self.threshold
         else:
-            levels = (channel_scores / self.channel_limits).max(axis=1)
-        return np.asarray((levels <= 1) & np.isfinite(scores) & each_row(np.isfinite(channel_scores)))
+            levels = (ride.channel_scores / self.channel_limits).max(axis=1)
+        calm = (levels <= 1) & np.isfinite(ride.scores) & each_row(np.isfinite(ride.channel_scores))
+        troubled = np.asarray(ride.whole & ~calm)
+        if not troubled.any():
+            return troubled
+        first = np.full(len(self.watches), len(troubled))
+        np.minimum.at(first, ride.seats[troubled], np.flatnonzero(troubled))
+        return np.asarray(np.arange(len(troubled)) >= first[ride.seats])
+
+    def _judge_rider(self, ride: Ride, place: int) -> Reply:
+        """Its stream leaves the convoy."""
+        block, one = ride.block, slice(place, place + 1)
+        self._steady.release(block.streams[place])
+        [output] = self._finite({"score": ride.scores[one], "channel_scores": ride.channel_scores[one]}, 1)
+        reply = _reply(block, place, "ok")
+        row = Row(block.times.item(place), 1, False, block.values[place], None, True)
+        self._conclude(self.watches[block.streams[place]], row, output, reply)
+        return reply
 
 
 def _reply(block: Block, place: int, status: Status) -> Reply:

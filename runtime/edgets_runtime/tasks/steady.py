@@ -1,40 +1,42 @@
 """Score a detector's steady streams as arrays, touching no object of any one stream."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from time import perf_counter
-from typing import NamedTuple
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from edgets_runtime.blocks import Block, Indices
 from edgets_runtime.engines.engine import Engine
-from edgets_runtime.engines.manifest import Arrays
-from edgets_runtime.streams.convoy import Convoy
+from edgets_runtime.streams.convoy import Convoy, Turn
 from edgets_runtime.streams.windows import SlidingWindows, grown
 from edgets_runtime.tasks.attribution import TOP, Attribution
 from edgets_runtime.tasks.calm import Calm
 from edgets_runtime.tasks.windowed import WindowWatch
 
-# The most windows in a batch. A network's activations must stay in the processor's cache, while an engine
-# that is quick spends much of a small batch on the call itself.
+# The most windows in a batch. A network's activations must stay in the processor's cache, while a folded
+# graph or a GPU spends much of a small batch on the call itself.
 _BATCH, _QUICK_BATCH = 64, 160
-_QUICK_SECONDS = 30e-6  # a window
+
+_Scores = NDArray[np.float32]
 
 
-class Step(NamedTuple):
+class Ride(NamedTuple):
     """What became of the rows of a block that kept their streams steady.
 
     Attributes:
         places: Theirs, in the block that was offered.
-        scored: The places in `block` of those with a whole window. `outputs` are of these alone.
+        whole: Whether each ends a whole window. If not, its score is NaN.
     """
 
     places: Indices
     block: Block
     seats: Indices
-    scored: Indices
-    outputs: Arrays
+    whole: NDArray[np.bool_]
+    scores: _Scores
+    channel_scores: _Scores
+    ranks: Indices
 
 
 class Steady:
@@ -54,21 +56,21 @@ class Steady:
         self._attribution, self._threshold = attribution, threshold
         self._window = np.empty((engine.manifest.window, len(engine.manifest.channels)))
         self._windows = SlidingWindows(*self._window.shape)
-        self._batch = _BATCH
+        quick = engine.manifest.folded or engine.describe()["device"] != "cpu"
+        self._batch = _QUICK_BATCH if quick else _BATCH
         self._behind = np.zeros(0, bool)  # whether the watch lacks what follows
         self._heard_at = np.zeros(0)
         self._scores = np.zeros(0, np.float32)
         self._ranks = np.zeros((0, TOP), np.intp)
 
-    def admit(self, stream: str) -> int | None:
+    def admit(self, stream: str) -> None:
+        """Let it ride, if it is steady."""
         watch = self._watches[stream]
         if len(self._watches) > len(self._scores):
             self._reserve(max(len(self._watches), 2 * len(self._scores)))
-        if (seat := self._convoy.admit(stream, watch)) is None:
-            return None
-        watch.ring.copy_to(self._window)
-        self._windows[seat] = self._engine.narrow(self._window)
-        return seat
+        if self._convoy.admit(stream, watch):
+            watch.ring.copy_to(self._window)
+            self._windows[watch.number] = self._engine.narrow(self._window)
 
     def refresh(self, streams: Iterable[str]) -> None:
         """Give these streams' watches their newest times and results."""
@@ -78,7 +80,8 @@ class Steady:
             return
         seats = self.seats(behind)
         self._behind[seats] = False
-        calm, heard, full = self.calm(behind, seats), self._heard_at[seats], self._convoy.full(seats)
+        calm = self.calm(behind, self._convoy.newest(seats), self._scores[seats], self._ranks[seats])
+        heard, full = self._heard_at[seats], self._convoy.full(seats)
         for index, (stream, result) in enumerate(zip(behind, calm.results(), strict=True)):
             watch = self._watches[stream]
             watch.time, watch.heard_at = calm.times.item(index), heard.item(index)
@@ -96,21 +99,30 @@ class Steady:
             self.settle(stream)
             del self.riding[stream]
 
-    def advance(self, block: Block, seats: Indices, now: float) -> Step | None:
-        """Offer each stream's next row. None if no row is taken."""
-        places = self._convoy.advance(seats, block.times, block.values)
-        if not len(places):
+    def advance(self, block: Block, seats: Indices, now: float) -> Ride | None:
+        """Offer the streams' next rows. None if no row is taken."""
+        turns = self._convoy.advance(seats, block.times, block.values)
+        if not turns:
             return None
-        block, seats = block.part(places), seats[places]
-        self._windows.append(seats, self._engine.narrow(block.values))
-        self._behind[seats], self._heard_at[seats] = True, now
-        scored = np.flatnonzero(self._convoy.full(seats))
-        return Step(places, block, seats, scored, self._score(seats[scored]) if len(scored) else {})
+        whole, taken = np.zeros((2, len(block)), bool)
+        for turn in turns:
+            whole[turn.places], taken[turn.places] = turn.whole, True
+        scores, channel_scores = self._score(block, seats, turns)
+        ranks = self._attribution.rank(channel_scores)
+        for places, _ in turns:
+            riders = seats[places]
+            self._behind[riders], self._heard_at[riders] = True, now
+            self._scores[riders], self._ranks[riders] = scores[places], ranks.take(places, axis=0)
 
-    def calm(self, streams: Sequence[str], seats: Indices) -> Calm:
-        """The newest results of these riders, as they would be with no alarm."""
-        newest = self._convoy.newest(seats), self._scores[seats], self._ranks.take(seats, axis=0)
-        return Calm(self._engine.name, self._threshold, self._attribution, streams, *newest)
+        places = np.flatnonzero(taken)
+        columns: list[NDArray[Any]] = [seats, whole, scores, channel_scores, ranks]
+        if len(places) < len(block):
+            columns = [column.take(places, axis=0) for column in columns]
+        return Ride(places, block.part(places), *columns)
+
+    def calm(self, streams: Sequence[str], times: NDArray[np.int64], scores: _Scores, ranks: Indices) -> Calm:
+        """These results, as they would be with no alarm."""
+        return Calm(self._engine.name, self._threshold, self._attribution, streams, times, scores, ranks)
 
     def _reserve(self, seats: int) -> None:
         self._convoy.reserve(seats)
@@ -118,15 +130,17 @@ class Steady:
         self._heard_at, self._scores = grown(self._heard_at, seats), grown(self._scores, seats)
         self._behind, self._ranks = grown(self._behind, seats), grown(self._ranks, seats)
 
-    def _score(self, seats: Indices) -> Arrays:
-        size = math.ceil(len(seats) / math.ceil(len(seats) / self._batch))  # alike, so that none is tiny
-        started = perf_counter()
-        batches = [
-            self._engine.run_narrowed(self._windows[seats[start : start + size]])
-            for start in range(0, len(seats), size)
-        ]
-        self._batch = _QUICK_BATCH if perf_counter() - started < _QUICK_SECONDS * len(seats) else _BATCH
-        outputs = {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
-        self._scores[seats] = outputs["score"]
-        self._ranks[seats] = self._attribution.rank(outputs["channel_scores"])
-        return outputs
+    def _score(self, block: Block, seats: Indices, turns: list[Turn]) -> tuple[_Scores, _Scores]:
+        scores = np.full(len(block), np.nan, np.float32)
+        channel_scores = np.zeros(block.values.shape, np.float32)
+        for places, whole in turns:
+            self._windows.append(seats[places], self._engine.narrow(block.values.take(places, axis=0)))
+            for batch in self._batches(places[whole]):
+                outputs = self._engine.run_narrowed(self._windows[seats[batch]])
+                scores[batch], channel_scores[batch] = outputs["score"], outputs["channel_scores"]
+        return scores, channel_scores
+
+    def _batches(self, places: Indices) -> Iterator[Indices]:
+        """Alike in size, so that none is tiny."""
+        count = math.ceil(len(places) / self._batch)
+        return (places[len(places) * n // count : len(places) * (n + 1) // count] for n in range(count))
