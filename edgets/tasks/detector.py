@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor, nn
+from torch.nn import functional
 
 from edgets.models.base import Shape
 from edgets.tasks.base import EngineModule
@@ -52,7 +53,7 @@ class Detector(EngineModule):
         if not getattr(self.network, "affine", False):
             return self
         shape = (self.shape.window, self.shape.channels)
-        fold = fold_affine(lambda scaled: self.whiten(self.terms(scaled)), shape)
+        fold = fold_affine(lambda scaled: self.whiten(self.terms(scaled)) / _TERMS**0.5, shape)
         return FoldedDetector(self.scaler, fold, self.shape.window)
 
     def alarm_levels(self, outputs: Arrays, manifest: Manifest) -> NDArray[np.floating] | None:
@@ -61,7 +62,10 @@ class Detector(EngineModule):
 
 
 class FoldedDetector(nn.Module):
-    """With an affine network, everything between scaling and squaring folds into a few matrix products."""
+    """With an affine network, everything between scaling and squaring folds into a few matrix products.
+
+    `fold` gives terms whose squares add up to their mean square.
+    """
 
     filters: Tensor | None
     centre: Tensor
@@ -70,7 +74,8 @@ class FoldedDetector(nn.Module):
     def __init__(self, scaler: Scaler, fold: Fold, length: int) -> None:
         super().__init__()
         self.terms = fold.terms
-        self.register_buffer("filters", fold.filters)
+        # As a convolution, which onnxruntime runs quicker than a small product for each window.
+        self.register_buffer("filters", None if fold.filters is None else fold.filters[:, None, :, None])
         # Both are tiled, since onnxruntime broadcasts slowly along a short axis.
         self.register_buffer("centre", scaler.centre.repeat(length))
         rows = length if fold.filters is None else len(fold.filters)
@@ -81,8 +86,8 @@ class FoldedDetector(nn.Module):
     def forward(self, window: Tensor) -> tuple[Tensor, Tensor]:
         centred = window.flatten(1) - self.centre
         if self.filters is not None:
-            centred = (self.filters @ centred.view_as(window)).flatten(1)
+            centred = functional.conv2d(centred.view_as(window[:, None]), self.filters).flatten(1)
         first, *others = self.terms((centred / self.scale).clamp(-self.limit, self.limit))
         # As `root_mean_squares`, but onnxruntime adds far quicker than it reduces along a short axis.
-        energy = sum((term * term for term in others), first * first) * (1 / _TERMS)
+        energy = sum((term * term for term in others), first * first)
         return energy.mean(dim=1).sqrt(), energy.sqrt()
