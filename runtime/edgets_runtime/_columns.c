@@ -20,6 +20,7 @@
 
 #define MOST_CHANNELS 1000
 #define MOST_DIGITS 19 /* which always fit in 64 bits */
+#define RECENT 8       /* times, among which a sample's own is looked for */
 #define EXACT ((uint64_t)1 << 53)
 
 /* Each reader takes a place in the content, and returns the place after what it read, or NULL to decline.
@@ -44,7 +45,7 @@ typedef struct {
 
 typedef struct {
     char *streams, *times;
-    Py_ssize_t *repeats; /* how many samples in a row have each of `times` */
+    size_t *picks; /* for each sample, which of `times` it has */
     double *values;
 } Columns;
 
@@ -180,26 +181,32 @@ static void append(char *array, size_t *length, Text token) {
     *length += token.length + 1;
 }
 
+/* Which of the last few of `count` times this is. If it is none of them, `count`. */
+static size_t recall(const Text *recent, size_t count, Text time) {
+    for (size_t back = 1; back <= count && back <= RECENT; back++) {
+        Text known = recent[(count - back) % RECENT];
+        if (known.length == time.length && memcmp(known.start, time.start, time.length) == 0) return count - back;
+    }
+    return count;
+}
+
 static PyObject *read_samples(Place at, Layout *layout, Columns out) {
-    size_t count = 0, runs = 0, streams_length = 0, times_length = 0;
-    Text time = {at, 0};
+    size_t count = 0, times = 0, streams_length = 0, times_length = 0;
+    Text recent[RECENT];
     bool listed = *(at = skip_space(at)) == '[';
     do {
         Heading heading;
-        double *row = out.values + count++ * layout->channels;
+        double *row = out.values + count * layout->channels;
         if (!(at = read_sample(at + listed, layout, &heading, row))) Py_RETURN_NONE;
         append(out.streams, &streams_length, heading.stream);
-        if (heading.time.length != time.length || memcmp(heading.time.start, time.start, time.length)) {
-            append(out.times, &times_length, time = heading.time);
-            out.repeats[runs++] = 0;
-        }
-        out.repeats[runs - 1]++;
+        if ((out.picks[count++] = recall(recent, times, heading.time)) == times)
+            append(out.times, &times_length, recent[times++ % RECENT] = heading.time);
     } while (listed && *at == ',');
     if ((listed ? read_mark(at, ']') : at) != layout->end) Py_RETURN_NONE;
 
     out.streams[streams_length++] = out.times[times_length++] = ']';
     return Py_BuildValue("y#y#y#y#", out.streams, (Py_ssize_t)streams_length, out.times,
-                         (Py_ssize_t)times_length, (char *)out.repeats, (Py_ssize_t)(runs * sizeof(Py_ssize_t)),
+                         (Py_ssize_t)times_length, (char *)out.picks, (Py_ssize_t)(count * sizeof(size_t)),
                          (char *)out.values, (Py_ssize_t)(count * layout->channels * sizeof(double)));
 }
 
@@ -224,13 +231,13 @@ static PyObject *split(PyObject *Py_UNUSED(module), PyObject *arguments) {
     /* A reading takes a comma, a colon and a digit, and the last row may be begun and not finished. */
     double *values = PyMem_Malloc((size / 3 + layout.channels) * sizeof(double));
     char *texts = PyMem_Malloc(2 * size);
-    Py_ssize_t *repeats = PyMem_Malloc(size); /* a sample is longer than one of these */
-    PyObject *result = values && texts && repeats
-                           ? read_samples(start, &layout, (Columns){texts, texts + size, repeats, values})
+    size_t *picks = PyMem_Malloc(size); /* a sample is longer than one of these */
+    PyObject *result = values && texts && picks
+                           ? read_samples(start, &layout, (Columns){texts, texts + size, picks, values})
                            : PyErr_NoMemory();
     PyMem_Free(values);
     PyMem_Free(texts);
-    PyMem_Free(repeats);
+    PyMem_Free(picks);
     return result;
 }
 

@@ -51,12 +51,8 @@ def _read_compiled(content: bytes, channels: tuple[str, ...]) -> _Columns | None
     found = _columns.split(content, _keys(channels)) if COMPILED else None
     if found is None:
         return None
-    streams, times, repeats, values = found
-    return (
-        _STREAMS.decode(streams),
-        parse_times(_TIMES.decode(times)).repeat(np.frombuffer(repeats, np.intp)),
-        values,
-    )
+    streams, times, picks, values = found
+    return _STREAMS.decode(streams), parse_times(_TIMES.decode(times))[np.frombuffer(picks, np.intp)], values
 
 
 def _read_typed(content: bytes, channels: tuple[str, ...]) -> _Columns | None:

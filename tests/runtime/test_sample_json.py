@@ -48,7 +48,9 @@ def test_samples_are_read_in_any_layout(options):
 
 @pytest.mark.usefixtures("each_reader")
 def test_samples_that_share_a_time_each_get_it():
-    samples = [SAMPLES[0] | {"time": time} for time in (10, 10, 10, 1, 100, 100, 10, 11, 11.0)]
+    samples = [
+        SAMPLES[0] | {"time": time} for time in (10, 10, 1, 100, 10, 10.0, *range(20), *range(20, 0, -1))
+    ]
     assert list(decode_block(encode(samples), CHANNELS)) == list(map(parse_sample, samples))
 
 
