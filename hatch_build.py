@@ -1,4 +1,4 @@
-"""Compile the reader of JSON samples if a C compiler is at hand. edgets works without it, more slowly."""
+"""Compile the JSON reader and writer if a C compiler is at hand. edgets works without them, more slowly."""
 
 import sysconfig
 import tempfile
@@ -8,28 +8,31 @@ from typing import Any
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 from setuptools import Distribution, Extension
 
-SOURCE = Path("runtime/edgets_runtime/_columns.c")
+PACKAGE = Path("runtime/edgets_runtime")
 
 
-class CompileReader(BuildHookInterface):
+class Compile(BuildHookInterface):
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
         self._scratch = tempfile.TemporaryDirectory()
-        extension = Extension(SOURCE.stem, [str(SOURCE)], optional=True, py_limited_api=True)
-        command = Distribution({"ext_modules": [extension]}).get_command_obj("build_ext")
+        extensions = [
+            Extension(source.stem, [str(source)], optional=True, py_limited_api=True)
+            for source in sorted(PACKAGE.glob("*.c"))
+        ]
+        command = Distribution({"ext_modules": extensions}).get_command_obj("build_ext")
         command.build_lib = command.build_temp = self._scratch.name
         command.ensure_finalized()
         command.run()
 
-        built = Path(command.get_ext_fullpath(extension.name))
-        if version == "editable":
-            beside = SOURCE.with_name(built.name)
-            beside.unlink(missing_ok=True)  # a running server may have the old one mapped
-            if built.exists():
-                command.copy_file(str(built), str(beside))
-        elif built.exists():
-            platform = sysconfig.get_platform().replace("-", "_").replace(".", "_")
-            build_data.update(pure_python=False, tag=f"cp310-abi3-{platform}")
-            build_data["force_include"][str(built)] = f"{SOURCE.parent.name}/{built.name}"
+        for built in (Path(command.get_ext_fullpath(extension.name)) for extension in extensions):
+            if version == "editable":
+                beside = PACKAGE / built.name
+                beside.unlink(missing_ok=True)  # a running server may have the old one mapped
+                if built.exists():
+                    command.copy_file(str(built), str(beside))
+            elif built.exists():
+                platform = sysconfig.get_platform().replace("-", "_").replace(".", "_")
+                build_data.update(pure_python=False, tag=f"cp310-abi3-{platform}")
+                build_data["force_include"][str(built)] = f"{PACKAGE.name}/{built.name}"
 
     def finalize(self, version: str, build_data: dict[str, Any], artifact_path: str) -> None:
         self._scratch.cleanup()

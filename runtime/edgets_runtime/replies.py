@@ -1,7 +1,7 @@
 """The replies to a batch. Those to a scan stay arrays until it is known if objects or JSON are wanted."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from operator import methodcaller
 from typing import Protocol, TypeVar
 
@@ -14,7 +14,7 @@ from edgets_runtime.scans import collector_paused
 
 T = TypeVar("T")
 
-_ENCODER = msgspec.json.Encoder()
+as_lines = msgspec.json.Encoder().encode_lines
 
 
 class Columns(Protocol):
@@ -22,7 +22,7 @@ class Columns(Protocol):
 
     def as_objects(self) -> list[Reply]: ...
 
-    def as_json(self) -> list[str]: ...
+    def as_json(self) -> list[bytes]: ...
 
 
 class Replies:
@@ -47,7 +47,7 @@ class Replies:
         with collector_paused():
             return self._in_order(self.single.values(), methodcaller("as_objects"))
 
-    def as_json(self) -> list[str]:
+    def as_json(self) -> list[bytes]:
         return self._in_order(each_as_json(self.single.values()), methodcaller("as_json"))
 
     def _in_order(self, single: Iterable[T], render: Callable[[Columns], list[T]]) -> list[T]:
@@ -64,10 +64,5 @@ class Replies:
         return items
 
 
-def each_as_json(values: Iterable[object]) -> list[str]:
-    return _ENCODER.encode_lines(values).decode().split("\n")[:-1]
-
-
-def each_escaped(texts: Sequence[str]) -> Sequence[str]:
-    """As each stands between its quotes in JSON, which is nearly always as it is."""
-    return [each[1:-1] for each in each_as_json(texts)] if b"\\" in _ENCODER.encode(texts) else texts
+def each_as_json(values: Iterable[object]) -> list[bytes]:
+    return as_lines(values).split(b"\n")[:-1]

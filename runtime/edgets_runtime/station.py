@@ -68,7 +68,7 @@ class Station(Monitor):
         """`marks` say how far a source has read. They are stored with these samples or not at all."""
         return self._take_stored(as_batch(samples), marks or {}).as_objects()
 
-    def push_for_json(self, batch: Batch) -> list[str]:
+    def push_for_json(self, batch: Batch) -> list[bytes]:
         """`push`, with each reply as JSON."""
         return self._take_stored(batch, {}).as_json()
 

@@ -222,14 +222,14 @@ def test_replies_as_json_are_the_replies_encoded(tmp_path, channels):
         rows = values[10 * second :][:10] * np.where(np.arange(10) == second - 15, 50, 1)[:, None]
         scan = [
             {
-                "stream": f'"ü\\{number}' if channels > 1 else f"ü{number}",
+                "stream": f'"ü\\{number}',
                 "time": second + number % 3 / 10,
                 "values": dict(zip(names, row, strict=True)),
             }
             for number, row in enumerate(rows.tolist())
         ]
         scan += scan[:1]
-        assert one.push_for_json(scan) == [msgspec.json.encode(each).decode() for each in other.push(scan)]
+        assert one.push_for_json(scan) == [msgspec.json.encode(each) for each in other.push(scan)]
     assert len(one.lanes[0]._steady.riding) > 5
     assert one.statuses == {"warming_up": 70, "ok": 230, "duplicate": 30}
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
 
+from edgets_runtime import sample_json, weave
 from edgets_runtime.engines.backends.cuda import Stream
 from edgets_runtime.engines.backends.onnxruntime import CUDA, import_onnxruntime
 from edgets_runtime.engines.candidates import SelfTestError, cpu_candidate, gpu_candidates
@@ -17,7 +18,6 @@ from edgets_runtime.engines.gpu import Gpu, find_gpu, first_gpu
 from edgets_runtime.engines.plan_cache import cache_directory
 from edgets_runtime.engines.plan_file import read_engine
 from edgets_runtime.errors import DeviceError, EdgetsError
-from edgets_runtime.sample_json import COMPILED
 
 _RUNTIMES = ("onnxruntime", "onnxruntime-gpu")
 _KERNEL_MODULE = Path("/proc/driver/nvidia/version")
@@ -42,7 +42,8 @@ def examine_box() -> Iterator[Finding]:
     yield Finding("edgets", _version("edgets") or "not installed")
     yield Finding("Python", f"{platform.python_version()} on {platform.system()} {platform.machine()}")
     yield Finding("numpy", _version("numpy") or "not installed")
-    yield Finding("JSON reader", "compiled" if COMPILED else "not compiled, so large batches take longer")
+    for name, compiled in (("JSON reader", sample_json.COMPILED), ("JSON writer", weave.COMPILED)):
+        yield Finding(name, "compiled" if compiled else "not compiled, so large batches take longer")
     yield from _hardware()
     yield from _tensorrt(gpu)
     yield from _onnxruntime()

@@ -45,7 +45,7 @@ def routes(service: Service, worker: Worker, desk: Desk) -> list[Route]:
             raise HTTPException(
                 503, "The server is behind. Send these again.", {"Retry-After": "1"}
             ) from None
-        return Response(f"[{','.join(replies)}]", media_type="application/json")
+        return Response(b"[%b]" % b",".join(replies), media_type="application/json")
 
     async def events(request: Request) -> Response:
         """The events that changed after the cursor `after`, oldest first."""

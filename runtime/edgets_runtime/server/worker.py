@@ -17,7 +17,7 @@ _PLENTY = 1000  # samples
 _TURNS = 3  # of the event loop, from a request's last byte to its place in the queue
 
 T = TypeVar("T")
-Request = tuple[Batch, "asyncio.Future[list[str]]"]
+Request = tuple[Batch, "asyncio.Future[list[bytes]]"]
 
 
 class Busy(Exception):
@@ -31,7 +31,7 @@ class Worker:
     lock to the thread and back would cost as much as the work.
     """
 
-    def __init__(self, push: Callable[[Batch], list[str]]) -> None:
+    def __init__(self, push: Callable[[Batch], list[bytes]]) -> None:
         """`push` scores a batch, and returns each sample's reply."""
         self._score = push
         self._thread = ThreadPoolExecutor(1, "edgets-monitor")
@@ -48,10 +48,10 @@ class Worker:
         finally:
             self._calls -= 1
 
-    async def push(self, samples: Batch) -> list[str]:
+    async def push(self, samples: Batch) -> list[bytes]:
         if self._waiting + len(samples) > MAX_WAITING:
             raise Busy
-        future: asyncio.Future[list[str]] = asyncio.get_running_loop().create_future()
+        future: asyncio.Future[list[bytes]] = asyncio.get_running_loop().create_future()
         self._requests.append((samples, future))
         self._waiting += len(samples)
         if self._running is None or self._running.done():
@@ -96,7 +96,7 @@ class Worker:
         last, seconds = self._last
         return not self._calls and seconds * max(1, count / last) < _BRIEF_SECONDS
 
-    def _push(self, samples: Batch) -> list[str]:
+    def _push(self, samples: Batch) -> list[bytes]:
         started = perf_counter()
         replies = self._score(samples)
         if samples:

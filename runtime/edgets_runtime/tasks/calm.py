@@ -1,7 +1,6 @@
 """The results of a detector's streams that are under the threshold, with no event open."""
 
 from collections.abc import Sequence
-from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +8,11 @@ from numpy.typing import NDArray
 
 from edgets_runtime.blocks import Indices
 from edgets_runtime.clock import to_datetime
-from edgets_runtime.replies import each_as_json, each_escaped
+from edgets_runtime.replies import as_lines, each_as_json
 from edgets_runtime.samples import Reply
 from edgets_runtime.tasks.attribution import Attribution
 from edgets_runtime.tasks.base import Result
+from edgets_runtime.weave import Choice, weave
 
 
 class Calm(NamedTuple):
@@ -40,21 +40,20 @@ class Calm(NamedTuple):
             for stream, time, result in zip(self.streams, times, self.results(), strict=True)
         ]
 
-    def as_json(self) -> list[str]:
-        """What encoding `as_objects` would give, but far quicker. Every piece is JSON already."""
+    def as_json(self) -> list[bytes]:
+        """What encoding `as_objects` would give, but far quicker."""
         engine, threshold = each_as_json([self.engine, self.threshold])
-        starts = np.flatnonzero(np.append(True, self.times[1:] != self.times[:-1]))  # a scan shares its time
-        up_to_score = [
-            f'","time":{time},"status":"ok","results":{{{engine}:{{"score":'
-            for time in each_as_json(map(to_datetime, self.times[starts].tolist()))
-        ]
-        pieces = (
-            repeat('{"stream":"'),
-            each_escaped(self.streams),
-            np.array(up_to_score, object).repeat(np.diff(starts, append=len(self.times))).tolist(),
-            each_as_json(self.scores.tolist()),
-            repeat(',"alarm":false,"top_channels":['),
+        times, which = np.unique(self.times, return_inverse=True)
+        own = np.arange(len(self.times))
+        return weave(
+            len(own),
+            b'{"stream":',
+            Choice(as_lines(self.streams), own),
+            b',"time":',
+            Choice(as_lines(map(to_datetime, times.tolist())), which),
+            b',"status":"ok","results":{%b:{"score":' % engine,
+            Choice(as_lines(self.scores.tolist()), own),
+            b',"alarm":false,"top_channels":[',
             *self.attribution.as_json(self.ranks),
-            repeat(f'],"threshold":{threshold}}}}}}}'),
+            b'],"threshold":%b}}}' % threshold,
         )
-        return list(map("".join, zip(*pieces, strict=False)))
