@@ -1,5 +1,6 @@
 """Listen on a port, until a signal or a failure."""
 
+import ctypes
 import gc
 import logging
 import signal
@@ -16,11 +17,13 @@ from edgets_runtime.site.schema import Server, Site
 log = logging.getLogger(__name__)
 
 _MAX_CONNECTIONS = 1000
+_M_ARENA_MAX = -8  # glibc's malloc.h
 
 
 def serve(site: Site, mistakes: list[str]) -> None:
     # Uvicorn raises the signal again once it has stopped. This makes that an orderly exit.
     signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(0))
+    _share_one_heap()
     service = Service(site, mistakes)
     try:
         with _listen(site.server) as listener:
@@ -29,6 +32,12 @@ def serve(site: Site, mistakes: list[str]) -> None:
         pass
     finally:
         service.stop()
+
+
+def _share_one_heap() -> None:
+    """glibc gives each thread a heap, and each would keep room for a whole batch, though they take turns."""
+    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "gnu_get_libc_version"):
+        libc.mallopt(_M_ARENA_MAX, 1)
 
 
 def _listen(server: Server) -> socket.socket:
