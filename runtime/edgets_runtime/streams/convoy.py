@@ -18,12 +18,15 @@ from edgets_runtime.streams.windows import grown
 LEAST_RIDERS = 3  # fewer are quicker one at a time, though they must leave the convoy for it
 
 _ORIGIN, _STEP, _COUNT, _RIDDEN = range(4)
+_ONE_ROW = np.array([0, 1, 1, 1])
 
 
 class Turn(NamedTuple):
     """Rows that were taken, each of another stream, and whether each ends a whole window."""
 
     places: Indices
+    seats: Indices
+    rows: NDArray[np.float64]
     whole: NDArray[np.bool_]
 
 
@@ -51,13 +54,13 @@ class Convoy:
         # Seats come second, so that the rows of one scan are written side by side.
         self._rings = np.zeros((length, 0, len(quality.names)))
         self._times = np.zeros((REMEMBERED, 0), np.int64)
-        self._places = np.zeros((0, 4), np.int64)  # the grid's origin and step, the ring's count, rows ridden
+        self._progress = np.zeros((0, 4), np.int64)  # grid's origin and step, ring's count, rows ridden
         self._checks = Checks(np.zeros((0, 3)), *np.zeros((2, 0, len(quality.names))))
 
     def reserve(self, seats: int) -> None:
         """Make room for the members whose numbers are under this."""
         self._rings, self._times = grown(self._rings, seats, axis=1), grown(self._times, seats, axis=1)
-        self._places = grown(self._places, seats)
+        self._progress = grown(self._progress, seats)
         self._checks = Checks(*(grown(part, seats) for part in self._checks))
         for seat, member in self._members.items():
             member.ring.move_to(self._rings[:, seat])
@@ -71,7 +74,7 @@ class Convoy:
         if seat not in self._members:
             self._members[seat] = member
             member.ring.move_to(self._rings[:, seat])
-        self._places[seat] = (*place, member.ring.count, 0)
+        self._progress[seat] = (*place, member.ring.count, 0)
         self._checks.put(seat, member.quality.checks())
         return True
 
@@ -81,7 +84,7 @@ class Convoy:
 
     def settle(self, seat: int) -> None:
         """Bring a member up to date. It rides on."""
-        member, (_, step, count, ridden) = self._members[seat], self._places[seat].tolist()
+        member, (_, step, count, ridden) = self._members[seat], self._progress[seat].tolist()
         if not ridden:
             return
         newest = self._rings[(count - 1) % self._length, seat].copy()
@@ -89,47 +92,47 @@ class Convoy:
         member.timeline.catch_up(step, times, newest)
         member.ring.count = count
         member.quality.catch_up(self._checks.take(seat))
-        self._places[seat, _RIDDEN] = 0
+        self._progress[seat, _RIDDEN] = 0
 
     def advance(self, seats: Indices, times: NDArray[np.int64], rows: NDArray[np.float64]) -> list[Turn]:
         """Take each stream's rows for as long as they keep it steady."""
         taken: list[Turn] = []
-        stopped = np.zeros(len(self._places), bool)
+        stopped = np.zeros(len(self._progress), bool)
         for places in turns(seats):
             places = places[~stopped[seats[places]]]
             if len(places) < LEAST_RIDERS:
                 break
-            riders = seats[places]
-            kept, whole = self._step(riders, times[places], rows.take(places, axis=0))
-            if not len(kept):
+            turn = self._step(places, seats[places], times[places], rows.take(places, axis=0))
+            if not len(turn.places):
                 break
-            if len(kept) < len(places):
-                stopped[np.delete(riders, kept)] = True
-            taken.append(Turn(places[kept], whole))
+            if len(turn.places) < len(places):
+                stopped[np.setdiff1d(seats[places], turn.seats, assume_unique=True)] = True
+            taken.append(turn)
         return taken
 
     def newest(self, seats: Indices) -> NDArray[np.int64]:
         """The time of each one's last row. Each must have taken one since it was admitted or settled."""
-        return np.asarray(self._times[(self._places[seats, _RIDDEN] - 1) % REMEMBERED, seats])
+        return np.asarray(self._times[(self._progress[seats, _RIDDEN] - 1) % REMEMBERED, seats])
 
     def full(self, seats: Indices) -> NDArray[np.bool_]:
         """Whether each has a whole window."""
-        return np.asarray(self._places[seats, _COUNT] >= self._length)
+        return np.asarray(self._progress[seats, _COUNT] >= self._length)
 
     def _step(
-        self, seats: Indices, times: NDArray[np.int64], rows: NDArray[np.float64]
-    ) -> tuple[Indices, NDArray[np.bool_]]:
-        """Which rows were taken, and whether each ends a whole window. No seat may come twice."""
-        places, step = self._places.take(seats, axis=0), self._grid.step
+        self, places: Indices, seats: Indices, times: NDArray[np.int64], rows: NDArray[np.float64]
+    ) -> Turn:
+        """No seat may come twice."""
+        progress, step = self._progress.take(seats, axis=0), self._grid.step
         checks, steady = self._quality.advance(self._checks.take(seats), rows)
-        steady &= (times - places[:, _ORIGIN] + step // 2) // step == places[:, _STEP] + 1
-        kept = np.flatnonzero(steady & each_row(np.isfinite(rows)))
-        if len(kept) < len(seats):
-            seats, times, rows = seats[kept], times[kept], rows[kept]
-            places, checks = places[kept], checks.take(kept)
-        self._rings[places[:, _COUNT] % self._length, seats] = rows
-        self._times[places[:, _RIDDEN] % REMEMBERED, seats] = times
-        places[:, _STEP:] += 1
-        self._places[seats] = places
+        steady &= (times - progress[:, _ORIGIN] + step // 2) // step == progress[:, _STEP] + 1
+        steady &= each_row(np.isfinite(rows))
+        if not steady.all():
+            kept = np.flatnonzero(steady)
+            places, seats, times, rows = places[kept], seats[kept], times[kept], rows[kept]
+            progress, checks = progress[kept], checks.take(kept)
+        self._rings[progress[:, _COUNT] % self._length, seats] = rows
+        self._times[progress[:, _RIDDEN] % REMEMBERED, seats] = times
+        progress += _ONE_ROW
+        self._progress[seats] = progress
         self._checks.put(seats, checks)
-        return kept, places[:, _COUNT] >= self._length
+        return Turn(places, seats, rows, progress[:, _COUNT] >= self._length)

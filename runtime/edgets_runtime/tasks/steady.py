@@ -1,7 +1,7 @@
 """Score a detector's steady streams as arrays, touching no object of any one stream."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -107,10 +107,9 @@ class Steady:
         whole, taken = np.zeros((2, len(block)), bool)
         for turn in turns:
             whole[turn.places], taken[turn.places] = turn.whole, True
-        scores, channel_scores = self._score(block, seats, turns)
+        scores, channel_scores = self._score(turns, block.values.shape)
         ranks = self._attribution.rank(channel_scores)
-        for places, _ in turns:
-            riders = seats[places]
+        for places, riders, *_ in turns:
             self._behind[riders], self._heard_at[riders] = True, now
             self._scores[riders], self._ranks[riders] = scores[places], ranks.take(places, axis=0)
 
@@ -130,17 +129,19 @@ class Steady:
         self._heard_at, self._scores = grown(self._heard_at, seats), grown(self._scores, seats)
         self._behind, self._ranks = grown(self._behind, seats), grown(self._ranks, seats)
 
-    def _score(self, block: Block, seats: Indices, turns: list[Turn]) -> tuple[_Scores, _Scores]:
-        scores = np.full(len(block), np.nan, np.float32)
-        channel_scores = np.zeros(block.values.shape, np.float32)
-        for places, whole in turns:
-            self._windows.append(seats[places], self._engine.narrow(block.values.take(places, axis=0)))
-            for batch in self._batches(places[whole]):
+    def _score(self, turns: list[Turn], shape: tuple[int, ...]) -> tuple[_Scores, _Scores]:
+        scores, channel_scores = np.full(shape[0], np.nan, np.float32), np.zeros(shape, np.float32)
+        for turn in turns:
+            self._windows.append(turn.seats, self._engine.narrow(turn.rows))
+            places, seats = turn.places[turn.whole], turn.seats[turn.whole]
+            for batch in _batches(len(seats), self._batch):
                 outputs = self._engine.run_narrowed(self._windows[seats[batch]])
-                scores[batch], channel_scores[batch] = outputs["score"], outputs["channel_scores"]
+                scores[places[batch]] = outputs["score"]
+                channel_scores[places[batch]] = outputs["channel_scores"]
         return scores, channel_scores
 
-    def _batches(self, places: Indices) -> Iterator[Indices]:
-        """Alike in size, so that none is tiny."""
-        count = math.ceil(len(places) / self._batch)
-        return (places[len(places) * n // count : len(places) * (n + 1) // count] for n in range(count))
+
+def _batches(size: int, most: int) -> list[slice]:
+    """Alike in size, so that none is tiny."""
+    count = math.ceil(size / most)
+    return [slice(size * number // count, size * (number + 1) // count) for number in range(count)]
