@@ -24,7 +24,7 @@
 #define EXACT ((uint64_t)1 << 53)
 
 /* Each reader takes a place in the content, and returns the place after what it read, or NULL to decline.
- * None passes a zero byte, and Python keeps one at the end of every bytes object. */
+ * None goes on past a zero byte, and Python keeps one at the end of every bytes object. */
 typedef const char *Place;
 
 typedef struct {
@@ -95,7 +95,38 @@ static inline Place read_digits(Place at, uint64_t *digits) {
     return at;
 }
 
-static inline Place read_number(Place at, double *value) {
+/* Most readings are like -12.345, and end within eight bytes. Those are read as one word, with no loop whose
+ * length the processor would have to guess. This declines all others. */
+static inline Place read_short_number(Place at, Place end, double *value) {
+#if defined(__GNUC__) && __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__
+    const uint64_t EACH = 0x0101010101010101; /* byte */
+    bool negative = *at == '-';
+    uint64_t word;
+    if (end - (at += negative) < 8) return NULL;
+    memcpy(&word, at, 8);
+    word ^= '0' * EACH; /* a digit is now its value, and any other letter 10 or more */
+    uint64_t others = (((word & 0x7F * EACH) + (0x80 - 10) * EACH) | word) & 0x80 * EACH;
+    if (!(others & (others - 1))) return NULL;
+    int point = __builtin_ctzll(others) / 8, length = __builtin_ctzll(others & (others - 1)) / 8;
+    if (point == 0 || at[point] != '.' || length == point + 1 || ((point > 1) & (*at == '0'))) return NULL;
+    if (at[length] == 'e' || at[length] == 'E') return NULL;
+
+    uint64_t whole = ((uint64_t)1 << 8 * point) - 1;
+    word = ((word & whole) | (word >> 8 & ~whole)) << 8 * (9 - length); /* eight digits, zeros first */
+    word = (10 * word + (word >> 8)) & 0x00FF00FF00FF00FF;              /* four pairs */
+    word = (100 * word + (word >> 16)) & 0x0000FFFF0000FFFF;
+    word = (10000 * word + (word >> 32)) & 0xFFFFFFFF;
+    *value = (double)(int64_t)word / POWERS_OF_TEN[length - point - 1] * (1 - 2 * negative);
+    return at + length;
+#else
+    return NULL;
+#endif
+}
+
+static inline Place read_number(Place at, Place end, double *value) {
+    Place after = read_short_number(at, end, value);
+    if (after) return after;
+
     bool negative = *at == '-';
     uint64_t digits = 0;
     long exponent = 0;
@@ -152,7 +183,7 @@ static Place read_values(Place at, Layout *layout, double *row) {
         layout->order[found] = layout->order[count];
         layout->order[count] = channel;
         if (!(at = read_mark(at + layout->keys[channel].length, ':'))) return NULL;
-        if (!(at = read_number(at, &row[channel]))) return NULL;
+        if (!(at = read_number(at, layout->end, &row[channel]))) return NULL;
     }
     return read_mark(at, '}');
 }
@@ -185,7 +216,7 @@ static void append(char *array, size_t *length, Text token) {
 static size_t recall(const Text *recent, size_t count, Text time) {
     for (size_t back = 1; back <= count && back <= RECENT; back++) {
         Text known = recent[(count - back) % RECENT];
-        if (known.length == time.length && memcmp(known.start, time.start, time.length) == 0) return count - back;
+        if (known.length == time.length && !memcmp(known.start, time.start, time.length)) return count - back;
     }
     return count;
 }

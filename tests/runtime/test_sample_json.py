@@ -34,7 +34,7 @@ def encode(content, **options):
 
 
 def read_number(text):
-    found = sample_json._read_compiled(b'{"stream":"p","time":1,"values":{"a":%b}}' % text.encode(), ("a",))
+    found = sample_json._read_compiled(b'{"values":{"a":%b},"stream":"p","time":1}' % text.encode(), ("a",))
     return found and found[2]
 
 
@@ -132,3 +132,14 @@ def test_the_compiled_reader_takes_readings_with_all_their_digits():
     chance = random.Random(0)
     for value in (chance.choice([-1, 1]) * 10 ** chance.uniform(-4, 12) for _ in range(5000)):
         assert read_number(repr(value)) == struct.pack("d", value)
+
+
+def test_short_texts_are_read_as_python_reads_them_or_declined():
+    require(sample_json.COMPILED, "The compiled reader")
+    chance, taken = random.Random(0), 0
+    for _ in range(20_000):
+        text = "".join(chance.choices("0123456789" * 2 + "00.....--eE+/:ü", k=chance.randint(1, 10)))
+        if found := read_number(text):
+            taken += 1
+            assert found == struct.pack("d", json.loads(text)), text
+    assert taken > 3000
