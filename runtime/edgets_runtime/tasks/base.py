@@ -47,7 +47,7 @@ class Watch(Saved):
     """One stream under one engine.
 
     Attributes:
-        number: How many watches its lane had before it.
+        number: Its place among its lane's watches. Only a lane that never drops one may rely on it.
         time: The event time that the stream has reached.
         heard_at: When it last delivered something usable, by the monitor's clock.
         result: Its newest result, or None if its newest row gave none.
