@@ -60,6 +60,9 @@ def train(
     sampling: str | None = None,
     rules: Mapping[str, object] | None = None,
     asset: StrPath | None = None,
+    sisters: bool = False,
+    lab_delay: str | float | None = None,
+    state_dir: StrPath | None = None,
     **roles: object,
 ) -> Path:
     """Train a model, and return the folder of its run: `out`, or `runs/<model>`.
@@ -107,6 +110,9 @@ def train(
         device=device,
         resume=resume,
         progress=progress,
+        sisters=sisters,
+        lab_delay=lab_delay,
+        state_dir=None if state_dir is None else Path(state_dir),
         **meanings,
     )
     checked(request)

@@ -15,6 +15,9 @@ from edgets_runtime.core.roles import Roles
 @click.option(
     "--labels-for", metavar="NAME", help="What --labels calls the data's machine. [its file's name]"
 )
+@click.option("--sisters", is_flag=True, help="The streams are like machines, which share one detector.")
+@click.option("--lab-delay", metavar="TIME", help="For --task estimate: how late lab values come, as in 4h.")
+@click.option("--state-dir", type=PATH, help="For proto: learn from this server's labels and history.")
 @click.option("--out", type=PATH, help="The run's folder. [runs/MODEL]")
 @click.option("--from", "from_run", type=PATH, help="Start from the weights of this run.")
 @device_option

@@ -61,6 +61,7 @@ class Request:
     Attributes:
         labels: The entries of that file.
         rules: Those of the asset file, which the engine stores.
+        lab_delay: Seconds, or a duration such as "4h".
         ignore: What the reader could not leave out: patterns, and columns that a formula reads.
         signals: Set once the data has been read.
     """
@@ -90,6 +91,9 @@ class Request:
     calendar: bool = False
     sampling: str | None = None
     rules: Mapping[str, object] = field(default_factory=dict)
+    sisters: bool = False
+    lab_delay: str | float | None = None
+    state_dir: Path | None = None
     ignore: tuple[str, ...] = ()
     signals: Signals = Signals()
 
