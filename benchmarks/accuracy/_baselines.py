@@ -16,8 +16,9 @@ Matrix = NDArray[np.float64]
 
 
 class Shift:
-    """Ridge on the conditions, residuals averaged over 48 hours, and a greedy search for the shifted sensor
-    or part.
+    """The baseline that names a shifted sensor or part.
+
+    It is ridge regression on the conditions, and a greedy search in residuals averaged over 48 hours.
 
     It has no quick alarm. An alarm ends at half of its limit, and one that returns within 7 days is the same
     one.
@@ -94,8 +95,9 @@ class PlainLimit:
 
 
 class RunningMedian:
-    """A channel is further from its median over the last 6 hours than in all but 0.05% of training, for 3
-    rows.
+    """The baseline that alarms on a channel's distance from its median over the last 6 hours.
+
+    For 3 rows, that distance must be greater than in all but 0.05% of training.
     """
 
     def __init__(self, training: Table) -> None:

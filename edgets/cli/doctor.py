@@ -50,7 +50,10 @@ def _show(findings: Iterable[Finding], report: TextIO | None) -> int:
 
 @contextmanager
 def _opened(path: Path) -> Iterator[TextIO]:
-    """A GPU library may crash the process. The report then has all lines so far, and where it happened."""
+    """Open the report's file, and send the trace of any crash there too.
+
+    A GPU library may crash the process. The report then has all lines so far, and where it happened.
+    """
     with path.open("w", encoding="utf-8", errors="replace") as file:
         if ours := not faulthandler.is_enabled():
             faulthandler.enable(file)

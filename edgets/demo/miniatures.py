@@ -29,7 +29,10 @@ _ONE_LAYER = _NARROW | {"graph_layers": 1, "encoder_layers": 1}
 
 
 class Miniature(NamedTuple):
-    """`data` writes what it needs into a folder, and returns the arguments of `train` that describe it."""
+    """How to train one model at its smallest.
+
+    `data` writes what it needs into a folder, and returns the arguments of `train` that describe it.
+    """
 
     task: str
     data: Callable[[Path], dict[str, Any]]

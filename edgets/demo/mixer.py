@@ -23,7 +23,10 @@ _PAUSE = 60  # seconds between batches
 
 @dataclass(frozen=True)
 class Mix:
-    """`readings` is [seconds, channels]. `mooney` is what the laboratory reports, noise included."""
+    """One simulated batch of rubber.
+
+    `readings` is [seconds, channels]. `mooney` is what the laboratory reports, noise included.
+    """
 
     name: str
     recipe: str

@@ -19,7 +19,10 @@ Signal = NDArray[np.float64]
 
 @dataclass(frozen=True)
 class Fault:
-    """`effects` is what the fault adds to each channel once it has grown, over `growth` seconds."""
+    """A fault to lay over the pump's readings.
+
+    `effects` is what the fault adds to each channel once it has grown, over `growth` seconds.
+    """
 
     name: str
     start: int

@@ -63,7 +63,7 @@ def run(folder: Path, say: Callable[[str], None]) -> None:
     events: dict[str, Event] = {}
 
     def keep(event: Event) -> None:
-        """An event's details are renewed as it grows, but its first ones are those of the alarm."""
+        """Record an event's newest state, with the details that it had when the alarm first came."""
         events[event.id] = replace_fields(event, details=events.get(event.id, event).details)
 
     with (

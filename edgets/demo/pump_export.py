@@ -35,7 +35,10 @@ _AT_REST = {"speed": 0.0, "flow": 0.0, "current": 0.0, "vibration": 0.0}
 
 
 class Exports(NamedTuple):
-    """`log` is a maintenance log of the shift, for `edgets evaluate --labels`."""
+    """The files that were written.
+
+    `log` is a maintenance log of the shift, for `edgets evaluate --labels`.
+    """
 
     history: Path
     shift: Path

@@ -25,7 +25,9 @@ START = datetime(2026, 3, 1, tzinfo=timezone.utc)
 
 @dataclass(frozen=True, kw_only=True)
 class Point:
-    """Lengths are millimetres, and times are days.
+    """How one point moves, and how it is measured.
+
+    Lengths are millimetres, and times are days.
 
     Attributes:
         noise: Of one reading. The air adds as much again, which wanders over hours.
@@ -53,7 +55,10 @@ class Point:
 
 @dataclass(frozen=True)
 class Wall:
-    """`displacements` are NaN in a gap. `rain` is the depth in each step."""
+    """A simulated record of all points.
+
+    `displacements` are NaN in a gap. `rain` is the depth in each step.
+    """
 
     times: list[datetime]
     temperature: Signal

@@ -18,7 +18,10 @@ ORES = {"oxide": -1.5, "transition": 0.0, "sulphide": 2.0}
 
 
 def simulate(rows: int, seed: int, start: datetime, missing: float = 0.02) -> list[dict[str, Any]]:
-    """A row has its `time`, and None in place of the share `missing` of its readings."""
+    """Make rows of readings.
+
+    A row has its `time`, and None in place of the share `missing` of its readings.
+    """
     random = np.random.default_rng(seed)
     ore, feed, flocculant, table = "transition", 0.0, 0.0, []
     for row in range(rows):

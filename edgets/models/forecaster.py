@@ -28,7 +28,7 @@ class OneStepAhead(nn.Module):
 
 
 def for_task(shape: Shape, build: Callable[[int, int], nn.Module]) -> nn.Module:
-    """`build` takes a context and a horizon."""
+    """Build a forecaster, and fit it to the task. `build` takes a context and a horizon."""
     context, horizon = lengths(shape)
     forecaster = build(context, horizon)
     return OneStepAhead(forecaster, context) if shape.task == "detect" else forecaster

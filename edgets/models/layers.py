@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 
 def sinusoidal_positions(length: int, width: int) -> Tensor:
-    """[length, width], as in Vaswani et al. 2017."""
+    """Codes for the positions in a sequence, [length, width], as in Vaswani et al. 2017."""
     angles = torch.arange(length)[:, None] * torch.exp(-math.log(10_000) * torch.arange(0, width, 2) / width)
     return torch.stack([angles.sin(), angles.cos()], dim=2).flatten(1)[:, :width]
 
@@ -25,7 +25,7 @@ class Attention(nn.Module):
         self.output = nn.Linear(inner, width)
 
     def forward(self, tokens: Tensor, memory: Tensor, mask: Tensor | None = None) -> Tensor:
-        """`mask` is added to the logits."""
+        """Let `tokens` attend to `memory`. `mask` is added to the logits."""
         queries = self._heads(self.query(tokens)).transpose(1, 2)  # [batch, heads, queries, head_width]
         keys = self._heads(self.key(memory)).permute(0, 2, 3, 1)
         values = self._heads(self.value(memory)).transpose(1, 2)

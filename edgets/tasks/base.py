@@ -31,7 +31,10 @@ class Setup:
 
 @dataclass(frozen=True)
 class Trained:
-    """`examples` are real validation inputs, by input name, on which an export is checked."""
+    """What a task's training gives back.
+
+    `examples` are real validation inputs, by input name, on which an export is checked.
+    """
 
     module: EngineModule
     shape: Shape

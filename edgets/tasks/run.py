@@ -31,7 +31,10 @@ class Record(msgspec.Struct, frozen=True, kw_only=True):
 
 @dataclass(frozen=True)
 class Run:
-    """`examples` are real validation inputs, by input name, on which an export is checked."""
+    """A trained module with its record.
+
+    `examples` are real validation inputs, by input name, on which an export is checked.
+    """
 
     record: Record
     module: EngineModule

@@ -125,7 +125,10 @@ def fit_forecaster(network: Forecaster, config: Config, shape: Shape, job: Forec
 
 @torch.no_grad()
 def _fit_highway(network: Forecaster, config: Config, shape: Shape, parts: tuple[Windows, Windows]) -> None:
-    """Each regression is fitted to the errors that are left. With no highway, only `spread` is set."""
+    """Fit the ridge regressions that come before the network.
+
+    Each regression is fitted to the errors that are left. With no highway, only `spread` is set.
+    """
 
     def with_errors(windows: Tensor) -> tuple[dict[str, Tensor], Tensor]:
         inputs, future = split_examples(windows.clamp(-WILD, WILD), shape)

@@ -13,7 +13,9 @@ _BOUND = 6.0  # so that a wild reading gives the network nothing that it has not
 
 
 class FusionNetwork(nn.Module):
-    """It starts out giving zeros, so that training begins from whatever its output is added to.
+    """Fuses several series into one summary, by attention.
+
+    It starts out giving zeros, so that training begins from whatever its output is added to.
 
     With `network=false` it has no layers, and `fuse` must not be called.
     """

@@ -18,7 +18,10 @@ _CONTEXTS_AT_ONCE, _TRACKS_AT_ONCE = 2048, 256
 
 
 class Finder(nn.Module):
-    """Figure 1. The window's last `steps` rows are predicted (eq. 1 to 21), and the errors classified."""
+    """Predicts each target, and tells a change from its errors.
+
+    Figure 1. The window's last `steps` rows are predicted (eq. 1 to 21), and the errors classified.
+    """
 
     def __init__(self, config: Config, shape: Shape) -> None:
         super().__init__()
@@ -45,7 +48,10 @@ class Finder(nn.Module):
         return predictions[:, -1], self._onset(tracked), importance
 
     def track(self, scaled: Tensor, observed: Tensor, calendar: Tensor) -> Tensor:
-        """[rows, targets, 4] for a whole series. Rows too early in their run are wrong, and in no window."""
+        """The classifier's inputs.
+
+        [rows, targets, 4] for a whole series. Rows too early in their run are wrong, and in no window.
+        """
         predictor, rows = self.predictor, self.rows(scaled[None], observed[None], calendar[None])[0]
         padded = torch.cat([rows[:1].expand(predictor.length - 1, -1), rows])
         contexts = padded.unfold(0, predictor.length, 1).transpose(1, 2)

@@ -10,10 +10,12 @@ from edgets.models.finder.fusion import FusionNetwork, squash
 
 
 class Prediction(NamedTuple):
-    """Attributes:
-    value: [batch, targets].
-    own: What the highway takes from each target's own past.
-    correction: What the network adds, and its attention weights, if there is a network.
+    """What the predictor says of one step, with the parts that it is made of.
+
+    Attributes:
+        value: [batch, targets].
+        own: What the highway takes from each target's own past.
+        correction: What the network adds, and its attention weights, if there is a network.
     """
 
     value: Tensor
@@ -73,5 +75,5 @@ class Predictor(FusionNetwork):
 
 
 def steps_and_level(series: Tensor) -> Tensor:
-    """[batch, rows, series], recoded as the differences between its rows, and then the last row."""
+    """Recode [batch, rows, series] as the differences between its rows, and then the last row."""
     return torch.cat([series[:, 1:] - series[:, :-1], series[:, -1:]], dim=1)

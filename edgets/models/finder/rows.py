@@ -50,7 +50,10 @@ class Rows(nn.Module):
         return [self._bridged(values, read, estimate)]
 
     def factors(self, scaled: Tensor, calendar: Tensor) -> Tensor:
-        """The last is always 1. An unseen category, 0, has no one-hot code, and so has no effect."""
+        """Encode the calendar and the categories.
+
+        The last is always 1. An unseen category, 0, has no one-hot code, and so has no effect.
+        """
         angles = 2 * math.pi * calendar
         parts = [torch.cat([angles.sin(), angles.cos()], dim=2) * self.cycles]
         for channel, levels in self.levels.items():

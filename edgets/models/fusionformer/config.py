@@ -9,13 +9,15 @@ Decay = Annotated[float, Meta(gt=0, le=1)]
 
 
 class Config(Schedule, frozen=True, kw_only=True):
-    """Attributes:
-    segment: Rows to a token. It is cut to half of a short window. 1 embeds single rows.
-    fusion: False leaves out the attention across channels.
-    adversarial: False trains on the point loss alone.
-    adversarial_weight: Of eq. 14, beside the point loss.
-    normalise: Measure each window from its own mean, in its own spread. The paper does not.
-    highway: Add a linear path around the transformer. The paper has none.
+    """The sizes and switches of Fusionformer.
+
+    Attributes:
+        segment: Rows to a token. It is cut to half of a short window. 1 embeds single rows.
+        fusion: False leaves out the attention across channels.
+        adversarial: False trains on the point loss alone.
+        adversarial_weight: Of eq. 14, beside the point loss.
+        normalise: Measure each window from its own mean, in its own spread. The paper does not.
+        highway: Add a linear path around the transformer. The paper has none.
     """
 
     segment: Count = 24
@@ -46,6 +48,6 @@ def configure(task: str, preset: str) -> Config:
 
 
 def with_paper_sizes(config: C) -> C:
-    """Section V-D."""
+    """`config`, with the sizes and the schedule of the paper's section V-D."""
     sizes = {"segment": 32, "width": 256, "heads": 6, "encoder_layers": 4, "decoder_layers": 3}
     return replace(config, **sizes, epochs=30, batch_size=32, learning_rate=1e-4, decay=0.9)

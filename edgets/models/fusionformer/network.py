@@ -1,5 +1,8 @@
-"""Fusionformer: "A Novel Adversarial Transformer Utilizing Fusion Attention for Multivariate Anomaly
-Detection", section IV. Tokens are [batch, channels, segments, width] throughout."""
+"""The Fusionformer forecaster. Tokens are [batch, channels, segments, width] throughout.
+
+It follows section IV of "A Novel Adversarial Transformer Utilizing Fusion Attention for Multivariate Anomaly
+Detection".
+"""
 
 import math
 
@@ -32,7 +35,7 @@ class AcrossChannels(Attention):
         return self.output(mixed.permute(0, 2, 3, 1, 4).flatten(3))
 
     def _merged(self, tokens: Tensor) -> Tensor:
-        """[batch, heads, channels, segments * head_width]"""
+        """Join each channel's segments: [batch, heads, channels, segments * head_width]."""
         return tokens.unflatten(3, (self.heads, self.head_width)).permute(0, 3, 1, 2, 4).flatten(3)
 
 

@@ -19,10 +19,12 @@ from edgets_runtime.tasks.changepoint.observing import Details, Observer, unobse
 
 @dataclass(frozen=True)
 class ObservedSeries(Series):
-    """Attributes:
-    observed: [rows, channels], false where the value is only the last reading.
-    seconds: [rows], since 1970.
-    labelled: [rows], true where the label column says that a change began.
+    """A stretch of training rows, with their times, their known changes and which values were really read.
+
+    Attributes:
+        observed: [rows, channels], false where the value is only the last reading.
+        seconds: [rows], since 1970.
+        labelled: [rows], true where the label column says that a change began.
     """
 
     observed: NDArray[np.bool_]
@@ -70,7 +72,10 @@ def to_series(table: Table, manifest: Manifest, details: Details, validation: fl
 
 
 def _changes(labels: NDArray[np.object_]) -> NDArray[np.bool_]:
-    """A lone marked row is a change. A stretch of them has one at its start, and one after its end."""
+    """Mark the rows at which labels say that a change began.
+
+    A lone labelled row is one change. A stretch of them has one at its start, and one after its end.
+    """
     states = np.where(is_fault(labels), labels, "")
     differs = np.append(False, states[1:] != states[:-1])
     return np.asarray(differs & ~(np.roll(differs, 1) & (states == "")))

@@ -34,10 +34,12 @@ _EXAMPLES = 64
 
 
 class ChangeSettings(TaskSettings, frozen=True, kw_only=True):
-    """Attributes:
-    alarms_per_month: How many events normal running may give in 30 days. 1, if the history is long enough.
-    false_alarm_rate: The share of a target's held-out rows that may be over the threshold, besides one
-        change. It applies if it is given, or if the history is too short.
+    """The settings that place a change finder's threshold.
+
+    Attributes:
+        alarms_per_month: The events that normal running may give in 30 days. 1, if the history allows.
+        false_alarm_rate: The share of a target's held-out rows that may be over the threshold, besides one
+            change. It applies if it is given, or if the history is too short.
     """
 
     alarms_per_month: Positive | msgspec.UnsetType = msgspec.UNSET
@@ -45,7 +47,9 @@ class ChangeSettings(TaskSettings, frozen=True, kw_only=True):
 
 
 class Sizes(msgspec.Struct, frozen=True, kw_only=True):
-    """`Shape.details`. `Shape.horizon` is for how many steps a change counts as recent.
+    """What a change finder adds to its `Shape`, as `details`.
+
+    `Shape.horizon` is for how many steps a change counts as recent.
 
     Attributes:
         targets: The positions of the watched channels.
@@ -72,7 +76,9 @@ class ChangeJob(SeriesJob):
 
 
 class ChangeFinder(EngineModule):
-    """The network takes the scaled window, `observed`, and the calendar's phases for each row.
+    """All that a `changepoint` engine computes.
+
+    The network takes the scaled window, `observed`, and the calendar's phases for each row.
 
     It returns the scaled prediction for the last row, `onset` and `importance`. For setting the threshold,
     its `probabilities` judges a whole series at once.

@@ -21,7 +21,7 @@ _MARGIN = 2.0  # on the odds, since the classifier learned that most of the hist
 def without_known_causes(
     chances: Floats, series: ObservedSeries, manifest: Manifest, targets: list[int], reach: int
 ) -> Floats:
-    """`chances`, [rows, targets], with NaN after a labelled change, and after an outage as in service."""
+    """Blank `chances`, [rows, targets], after a labelled change, and after an outage as in service."""
     out = ~_lately(series.observed, manifest.max_gap + 1) & ~np.array(
         [each.sparse for each in manifest.channels]
     )
@@ -30,7 +30,10 @@ def without_known_causes(
 
 
 def choose_threshold(chances: Floats, held_out: Flags, budget: Budget, reach: int) -> float:
-    """`chances` are the history's probabilities, [rows, targets], with NaN where a target is not judged."""
+    """Set the threshold from the alarm budget, or from the false-alarm rate.
+
+    `chances` are the history's probabilities, [rows, targets], with NaN where a target is not judged.
+    """
     highest = np.fmax.reduce(chances, axis=1)
 
     def events(threshold: float) -> int:

@@ -20,7 +20,10 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, kw_only=True)
 class ForecastJob(SeriesJob):
-    """`calendar` has each row's phases, [rows, 3], or no columns if the engine takes no calendar."""
+    """What a forecaster is trained from.
+
+    `calendar` has each row's phases, [rows, 3], or no columns if the engine takes no calendar.
+    """
 
     calendar: Tensor
 
@@ -65,7 +68,7 @@ def with_plans(table: Table, known: str, horizon: int) -> Table:
 
 
 def _channels_named(table: Table, known: str) -> list[str]:
-    """`known` is one name, or several with commas between them."""
+    """The channels that `known` names: one, or several with commas between them."""
     by_key = {names.key(name): name for name in table.channels}
     wanted = [known] if names.key(known) in by_key else known.split(",")
     for name in wanted:

@@ -36,10 +36,12 @@ _MOST_RESIDUALS = 50_000_000
 
 
 class ForecastSettings(TaskSettings, frozen=True, kw_only=True):
-    """Attributes:
-    coverage: The share of future values that the intervals are to hold.
-    blend: Blend the network's forecast with the last reading.
-    known: The columns whose future is known, with commas between them.
+    """The settings that every forecaster takes.
+
+    Attributes:
+        coverage: The share of future values that the intervals are to hold.
+        blend: Blend the network's forecast with the last reading.
+        known: The columns whose future is known, with commas between them.
     """
 
     coverage: Annotated[float, msgspec.Meta(ge=0.5, le=0.999)] = 0.9
@@ -48,7 +50,10 @@ class ForecastSettings(TaskSettings, frozen=True, kw_only=True):
 
 
 class Forecaster(EngineModule):
-    """`persistence`, [channels], is the last reading's share in the forecast. The network has the rest."""
+    """All that a `forecast` engine computes.
+
+    `persistence`, [channels], is the last reading's share in the forecast. The network has the rest.
+    """
 
     outputs = ("forecast",)
     persistence: Tensor

@@ -21,7 +21,7 @@ _LEAST_NOISE = 1e-4  # of a window's range
 
 
 def noise_in(displacement: Tensor) -> Tensor:
-    """[batch, 1] from [batch, length]: about the standard deviation of white noise, whatever the movement.
+    """Estimate the deviation of white noise, whatever the movement: [batch, 1] from [batch, length].
 
     The mean of square roots gives a spike little weight, and needs no sorting in the graph.
     """
@@ -50,7 +50,10 @@ class Stack:
 
 @dataclass(frozen=True)
 class Labelled(Stack):
-    """`failing`, [count], is true where the window's last row is on the way to failure."""
+    """Windows with their labels.
+
+    `failing`, [count], is true where the window's last row is on the way to failure.
+    """
 
     failing: Tensor
 
@@ -63,14 +66,20 @@ class Labelled(Stack):
 
 @dataclass(frozen=True, kw_only=True)
 class RiskJob(Job):
-    """Each example is a window and its horizon, as the network sees them."""
+    """What a `risk` model is trained from.
+
+    Each example is a window and its horizon, as the network sees them.
+    """
 
     training: Labelled
     validation: Labelled
 
 
 class Synthesiser:
-    """Times are rows, with 0 at the window's last, and displacements are in units of the noise."""
+    """Lays simulated failures, and movement that resembles them, over windows.
+
+    Times are rows, with 0 at the window's last, and displacements are in units of the noise.
+    """
 
     def __init__(self, window: int, horizon: int, rows_a_day: float, seed: int) -> None:
         self._window, self._day = window, rows_a_day
@@ -158,7 +167,7 @@ class Synthesiser:
         return self._random.random((count, 1)) < share
 
     def _between(self, low: float, high: float, count: int) -> Matrix:
-        """[count, 1], even on a logarithmic scale."""
+        """Draw [count, 1] numbers, evenly on a logarithmic scale."""
         return np.exp(self._random.uniform(np.log(low), np.log(high), (count, 1)))
 
     def _signed(self, low: float, high: float, count: int) -> Matrix:

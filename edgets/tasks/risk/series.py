@@ -91,7 +91,10 @@ def _screened(series: list[list[Reading]]) -> list[list[Reading]]:
 
 
 def _filled(values: NDArray[np.float64], manifest: Manifest) -> NDArray[np.float64]:
-    """Weather keeps its last reading, and has its first before that. A point with none gets a constant."""
+    """Fill the holes in a point's rows.
+
+    Weather keeps its last reading, and has its first before that. A point with none gets a constant.
+    """
     read = np.isfinite(values)
     latest = np.maximum.accumulate(
         np.where(read, np.arange(len(values))[:, None], read.argmax(axis=0)), axis=0

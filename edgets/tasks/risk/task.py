@@ -36,7 +36,7 @@ _LEAST_SEPARATION = 0.8
 
 
 class RiskSettings(TaskSettings, frozen=True, kw_only=True):
-    """`examples`: how many to make for training. An eighth as many are made from the held-out rows."""
+    """The settings for `risk`. Training gets `examples` windows, and validation an eighth as many."""
 
     examples: Count = 24_000
 
@@ -68,7 +68,7 @@ class RiskAssessor(EngineModule):
         self.register_buffer("sigmas", torch.tensor([1.0, 0.0]))
 
     def along(self, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """`rows` with a position's movement as the target; and its direction, [batch, 1, channels]."""
+        """Make a position's movement the target of `rows`, and give its direction, [batch, 1, channels]."""
         moved = (rows - rows[:, self.window - 1 : self.window]) * self.is_axis
         part = self.window // 4
         shift = (moved[:, self.window - part : self.window] - moved[:, :part]).mean(dim=1, keepdim=True)
@@ -80,7 +80,7 @@ class RiskAssessor(EngineModule):
         return torch.where(self.is_axis, distance * self.is_target, rows), direction
 
     def scaled(self, rows: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """`rows`, which start with a window, as the network sees them; and their origin and unit."""
+        """Scale `rows`, which start with a window, for the network. Give their origin and unit too."""
         last = rows[:, self.window - 1 : self.window]
         noise = noise_in((rows[:, : self.window] - last)[:, :, self.target])
         origin = torch.where(self.is_axis, last, self.scaler.centre)

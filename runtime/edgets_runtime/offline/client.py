@@ -79,7 +79,10 @@ class Client:
         self._connection.close()
 
     def _request(self, method: str, path: str, body: bytes | None = None) -> bytes:
-        """Repeating a request is safe: the server answers `duplicate` for samples that it has."""
+        """Send a request, and try again while the server cannot take it.
+
+        Repeating a request is safe: the server answers `duplicate` for samples that it has.
+        """
         deadline = time.monotonic() + _PATIENCE
         while True:
             try:

@@ -100,7 +100,9 @@ def _stated(table: Table) -> Stated:
 
 
 class Feeder:
-    """Rows with no time are `step_seconds` apart within their stream, counted from 1970.
+    """Makes samples of a table's rows.
+
+    Rows with no time are `step_seconds` apart within their stream, counted from 1970.
 
     The last row of each stream carries the marker that ends a batch, which other tasks pass over.
     """

@@ -48,7 +48,10 @@ def _heading(column: Column, several: bool) -> str:
 
 
 def _texts(cells: Array) -> list[str]:
-    """A float32 gets the fewest digits that give it back, so that a reading of 20.1 is written as 20.1."""
+    """Numbers as CSV fields.
+
+    A float32 gets the fewest digits that give it back, so that a reading of 20.1 is written as 20.1.
+    """
     if cells.dtype == np.float32:
         cells = cells.astype(str).astype(np.float64)
     return as_fields(Cells(cells), "")

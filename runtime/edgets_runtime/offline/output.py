@@ -23,12 +23,15 @@ def write_csv(scoring: Scoring, tables: Iterable[Table], out: TextIO) -> None:
 
 
 def write_lines(columns: Iterable[Sequence[str]], out: TextIO) -> None:
-    """Each column has finished CSV fields."""
+    """Write columns of finished CSV fields as lines."""
     out.write("\n".join([*map(",".join, zip(*columns, strict=True)), ""]))
 
 
 def as_frame(scoring: Scoring, tables: Iterable[Table]) -> pd.DataFrame:
-    """Times are in UTC. Where a line has no result, its cells are missing values of their column's type."""
+    """Score the tables into a DataFrame.
+
+    Times are in UTC. Where a line has no result, its cells are missing values of their column's type.
+    """
     pieces = [*zip(*scoring.lines(tables), strict=True)] or [()] * len(scoring.header)
     frame = pd.DataFrame(dict(enumerate(map(_series, pieces))))
     return frame.set_axis(scoring.header, axis=1)

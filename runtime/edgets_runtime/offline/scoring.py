@@ -32,7 +32,10 @@ _MOST_LINES = 2**16  # at a time, since each forecast has a line for every step
 
 
 class Column(NamedTuple):
-    """`cells` has a value for each line that is `filled`, or for every line if that is None."""
+    """One column of the output.
+
+    `cells` has a value for each line that is `filled`, or for every line if that is None.
+    """
 
     cells: Array
     filled: Flags | None = None

@@ -33,7 +33,7 @@ def prepared(tables: Iterable[Table], runner: Risk) -> Iterator[Table]:
 
 
 def for_builtin(table: Table, by_rules: Wanted) -> Table:
-    """`builtin:slope` goes by names, so channels that `--target` or `--position` pick are renamed."""
+    """Rename the channels that `--target` or `--position` pick, since `builtin:slope` goes by names."""
     if table.times is None:
         log.warning("The data has no times, so rows count as a second apart in velocities and times.")
     if by_rules.target or by_rules.position:

@@ -13,7 +13,10 @@ _NONE, _IN_COLUMNS, _WHOLE = range(3)
 
 
 class NewestResults(StreamArrays):
-    """A result stays in the task's columns until somebody asks for it. It is stored as a reply has it."""
+    """Keeps each stream's newest result.
+
+    A result stays in the task's columns until somebody asks for it. It is stored as a reply has it.
+    """
 
     unstored = ("_form", "_whole", "_doubts", "_shelved")
 
@@ -39,7 +42,7 @@ class NewestResults(StreamArrays):
         self._form[slot], self._whole[slot] = _WHOLE, result
 
     def keep(self, by: ByStream, scored: ByStream, results: ResultBatch[Any]) -> None:
-        """`by` has all rows, and `scored` those that have a result."""
+        """Keep the newest of these results. `by` has all rows, and `scored` those that have a result."""
         if results.fields is not None:
             if self._kind is None:
                 self._kind = type(results.fields)

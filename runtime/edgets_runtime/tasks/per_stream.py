@@ -71,7 +71,10 @@ S = TypeVar("S", bound=StreamState)
 
 
 class PerStreamRunner(TaskRunner, Generic[S]):
-    """It hands a batch to `read` and `accept` a sample at a time, and then calls `drain`."""
+    """The base of runners that keep an object for each stream.
+
+    It hands a batch to `read` and `accept` a sample at a time, and then calls `drain`.
+    """
 
     def __init__(self, engine: Engine, rules: Any, log: EventLog) -> None:
         super().__init__(engine, rules, log)

@@ -39,7 +39,9 @@ class Verdicts(NamedTuple):
 
 
 class ChangeAlarm(StreamArrays):
-    """An event starts when its change is thought to have begun.
+    """Opens and ends `change` events.
+
+    An event starts when its change is thought to have begun.
 
     Whatever began before the last event's evidence faded belongs to that event, so it is not told again.
     """

@@ -13,11 +13,13 @@ CONFIRMING_ROWS = 3  # in a row over the threshold, before a change is announced
 
 
 class Details(msgspec.Struct, frozen=True, kw_only=True):
-    """Attributes:
-    targets: The channels that are watched.
-    factors: The channels that hold the codes of categories.
-    fill: For each channel, what stands in until its first reading.
-    threshold: The probability over which a change is announced.
+    """What a change finder stores in its manifest.
+
+    Attributes:
+        targets: The channels that are watched.
+        factors: The channels that hold the codes of categories.
+        fill: For each channel, what stands in until its first reading.
+        threshold: The probability over which a change is announced.
     """
 
     targets: tuple[str, ...]
@@ -39,7 +41,10 @@ class Observer(StreamArrays):
         self._newest, self._before = np.full((2, 1, len(self._fill)), np.nan)
 
     def usable(self, rows: Rows) -> Flags | None:
-        """No row is usable until each target has had a reading. After that, any reading may be missing."""
+        """The rows that can be scored.
+
+        No row is usable until each target has had a reading. After that, any reading may be missing.
+        """
         return None if rows.lost is None else ~any_in_row(np.isnan(rows.values[:, self.targets]))
 
     def entries(self, rows: Rows) -> Floats:

@@ -26,7 +26,9 @@ from edgets_runtime.tasks.windowed import Scored, WindowRunner
 
 
 class ChangeRules(Rules, frozen=True, kw_only=True):
-    """The on-delay is fixed: a probability lasts only a few steps, so a long one would hide every change.
+    """A change finder's rules.
+
+    The on-delay is fixed: a probability lasts only a few steps, so a long one would hide every change.
 
     Attributes:
         change_threshold: Replaces the engine's threshold for `probability`.
@@ -38,12 +40,14 @@ class ChangeRules(Rules, frozen=True, kw_only=True):
 
 
 class ChangePoints(NamedTuple):
-    """Attributes:
-    predictions: [results, targets].
-    likeliest: The target that is most likely to have changed.
-    probability: NaN if no target was read in the last steps.
-    began: When the open event's change began, if `alarm`.
-    importance: [results, channels], for the likeliest target. An older engine's has no columns.
+    """A change finder's results for a batch, as columns.
+
+    Attributes:
+        predictions: [results, targets].
+        likeliest: The target that is most likely to have changed.
+        probability: NaN if no target was read in the last steps.
+        began: When the open event's change began, if `alarm`.
+        importance: [results, channels], for the likeliest target. An older engine's has no columns.
     """
 
     predictions: Floats

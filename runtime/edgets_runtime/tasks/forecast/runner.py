@@ -26,14 +26,17 @@ class Intervals(msgspec.Struct, frozen=True):
 
 
 class Details(msgspec.Struct, frozen=True, kw_only=True):
-    """`calendar`: whether the engine has that input, which takes the phases of the last row's time."""
+    """What a forecaster stores in its manifest.
+
+    `calendar`: whether the engine has that input, which takes the phases of the last row's time.
+    """
 
     intervals: Intervals | None = None
     calendar: bool = False
 
 
 class Forecasts(NamedTuple):
-    """`forecast` is [results, horizon, channels]."""
+    """A forecaster's results. `forecast` is [results, horizon, channels]."""
 
     forecast: Array
 

@@ -178,7 +178,7 @@ def note_estimate(state: PointState, assessment: Assessment, by_movement: Levels
 
 
 def size_of(vector: Vector) -> float:
-    """A displacement keeps its sign. A position's change has only a length."""
+    """The size of a movement. A displacement keeps its sign, and a position's change has only a length."""
     return vector[0] if len(vector) == 1 else length(vector)
 
 
@@ -190,7 +190,7 @@ def _highest_with_causes(levels: tuple[tuple[str, int], ...]) -> tuple[int, tupl
 
 
 def _was_raised(state: PointState, blast: int) -> bool:
-    """Blasts may come daily, so one must not excuse a point that was yellow before it."""
+    """Whether the point was yellow before the blast. Blasts may come daily, and must not excuse that."""
     yellow = state.events.open.get(COLOURS[YELLOW])
     return yellow is not None and yellow.start < to_datetime(blast)
 

@@ -20,7 +20,9 @@ _FLOAT_BLUR = 1e-12
 
 
 class Axes(StreamArrays):
-    """Each axis has a slot. A method takes slots, and for each of them one entry of its other arguments.
+    """Holds every axis's history and noise.
+
+    Each axis has a slot. A method takes slots, and for each of them one entry of its other arguments.
 
     Attributes:
         offset: The first reading plus every step. A position in the history is a reading less this.
@@ -114,7 +116,10 @@ class Axes(StreamArrays):
         self._set_gates(slots, kinks)
 
     def _sorted_kinks(self, slots: Indices) -> Floats:
-        """They also show the instrument's last digit, once a reading has repeated."""
+        """How far recent readings lie off their neighbours' line, in order of size.
+
+        They also show the instrument's last digit, once a reading has repeated.
+        """
         kinks = np.sort(self._kinks[slots])
         if some(coarse := self._repeats[slots] & (self._change_count[slots] >= _LEAST_CHANGES)):
             slots = slots[coarse]

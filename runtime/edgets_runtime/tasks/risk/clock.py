@@ -54,7 +54,10 @@ class Clock(Stored):
         self.before, self._trial = None, 0
 
     def judge(self, time: int, now: float, silence: Callable[[], float]) -> Verdict:
-        """`now` is the arrival time. `silence` gives the seconds after which the point counts as silent."""
+        """Decide whether a reading is in time.
+
+        `now` is the arrival time. `silence` gives the seconds after which the point counts as silent.
+        """
         point = self._point
         if not point.times:
             return _IN_TIME

@@ -23,7 +23,10 @@ class Context(NamedTuple):
 
 
 def context_of(record: Record, onset: Floats, speed: Floats) -> Context:
-    """`onset` is NaN for a point that is not accelerating."""
+    """Compare each acceleration with the point's past.
+
+    `onset` is NaN for a point that is not accelerating.
+    """
     context = Context(np.full(len(onset), np.nan), np.zeros(len(onset), bool))
     if len(rows := np.flatnonzero(~np.isnan(onset))):
         record, onset = record.take(rows), onset[rows, None]

@@ -24,7 +24,10 @@ def by_broken_line(onset: Onset, context: Context) -> Integers:
 def by_time_to_failure(
     rise: Acceleration, context: Context, left: Floats, interval: Floats, first_day: Flags
 ) -> Integers:
-    """`left` is the time to failure, and `interval` the usual time between readings."""
+    """The level that the time to failure calls for.
+
+    `left` is the time to failure, and `interval` the usual time between readings.
+    """
     notice = np.maximum(1, 5 * interval)  # a point that is read daily needs more notice than a day
     beyond_a_cycle = ~first_day | (rise.fitted_speed_up >= 6)
     return _level(

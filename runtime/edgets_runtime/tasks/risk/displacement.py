@@ -78,7 +78,10 @@ def smooth_origins(axes: Axes, slots: Indices) -> None:
 
 
 def _stepped(steps: Sequence[Sequence[Jump]], axes: int, until: Floats | None) -> Floats:
-    """[axes, points]. A step is spread over the time between its two readings, as all other movement is."""
+    """The sum of each point's steps.
+
+    [axes, points]. A step is spread over the time between its two readings, as all other movement is.
+    """
     total = np.zeros((len(steps), axes))
     if found := [(row, step.time, step.elapsed, *step.size) for row, own in enumerate(steps) for step in own]:
         table = np.array(found)

@@ -42,7 +42,10 @@ class Estimates(Stored):
         self.agree = self.slipping = False
 
     def add(self, now: float, failure: float) -> None:
-        """A fit of long means gives the same time until its next block, which confirms nothing."""
+        """Compare a new estimate with the last ones.
+
+        A fit of long means gives the same time until its next block, which confirms nothing.
+        """
         if failure in self._failures:
             return
         left, earlier = failure - now, [each - now for each in self._failures]

@@ -77,7 +77,7 @@ class Scale:
 
     @cached_property
     def velocities(self) -> Floats:
-        """[..., BLOCKS - 1], between each block and the next."""
+        """The velocity between each block and the next: [..., BLOCKS - 1]."""
         return np.diff(self.positions) / np.diff(self.times)
 
     @cached_property

@@ -31,7 +31,10 @@ class Details(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
 
 
 class Inputs(NamedTuple):
-    """`values` has the channels that are read, with NaN for a bad reading."""
+    """A sample's readings, and which is which.
+
+    `values` has the channels that are read, with NaN for a bad reading.
+    """
 
     values: dict[str, float]
     columns: Columns

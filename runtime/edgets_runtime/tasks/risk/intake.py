@@ -41,7 +41,10 @@ class Intake:
         self.unheard = set(filter(site.has_limits, ("rain", "pore_pressure")))
 
     def admit(self, state: PointState, time: int, inputs: Inputs, reply: Reply, now: float) -> Status:
-        """A reading is `pending` until its wave has passed, which gives `reply` its final status."""
+        """Take one sample for a point.
+
+        A reading is `pending` until its wave has passed, which gives `reply` its final status.
+        """
         if state.waiting and time > state.waiting[0]:
             self.rounds.stop_waiting(state)
         self._waves.catch_up(state)
@@ -109,7 +112,10 @@ class Intake:
         reply: Reply,
         now: float,
     ) -> Status:
-        """Weather on its own is judged by its limits, if any. A null displacement is lost monitoring."""
+        """Take a sample that has no displacement.
+
+        Weather on its own is judged by its limits, if any. A null displacement is lost monitoring.
+        """
         newest = state.waiting[0] if state.waiting else max(state.point.times[-1:], default=None)
         if newest is not None and time < newest:
             return "late"

@@ -81,7 +81,10 @@ class Acceleration(NamedTuple):
 
 
 def find_acceleration(past: Past) -> Acceleration:
-    """A point has none if it is still, steady or slowing, or only does what it does every day."""
+    """Find each point's acceleration, and its time of failure.
+
+    A point has none if it is still, steady or slowing, or only does what it does every day.
+    """
     rises = _find_rises(past)
     if rises is None:
         absent = Acceleration._make(np.full((len(Acceleration._fields), len(past.start)), np.nan))
@@ -139,7 +142,10 @@ def _at_most(past: Past, rows: Indices, velocity: Floats) -> Floats:
 
 
 def _find_rises(past: Past) -> Rises | None:
-    """None where it is soon plain that there is none, as it mostly is for a single reading."""
+    """Find rises in velocity, at every scale.
+
+    None where it is soon plain that there is none, as it mostly is for a single reading.
+    """
     scales = past.scales
     sign, speed, error = np.sign(scales.latest), np.abs(scales.latest), scales.latest_error
     # With a handful of readings, much of what passes for noise is the curve itself.

@@ -85,7 +85,7 @@ class Trigger(Stored):
 
     @property
     def level(self) -> int:
-        """`live`, unless a red is latched."""
+        """The level to show: `live`, unless a red is latched."""
         events = self._events.open
         return RED if "red" in events and self.latches and not events["red"].acknowledged else self.live
 
@@ -107,7 +107,10 @@ class Trigger(Stored):
         return result
 
     def update(self, live: int, time: int, details: dict[str, Any], channels: tuple[str, ...] = ()) -> None:
-        """`details` and `channels` describe the event, if its level is that in `details`."""
+        """Set the level, and announce any change.
+
+        `details` and `channels` describe the event, if its level is that in `details`.
+        """
         self.live = live
         if live or self._events.open:
             self.announce(time, details if details["level"] == self.level else None, channels)

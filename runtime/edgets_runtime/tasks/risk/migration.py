@@ -14,7 +14,10 @@ State = dict[str, Any]
 
 
 def to_version_3(state: State, target: int, name: str) -> State:
-    """`target` and `name` are those of the displacement's channel, the only kind of reading there was."""
+    """Bring a state up to version 3.
+
+    `target` and `name` are those of the displacement's channel, the only kind of reading there was.
+    """
     if "point" not in state:
         return state | {"weather": [{}, {}, {}]}
     clock, point = state["clock"] | {"strays": 0, "began": (0, 0.0)}, _point(state["point"], target)
@@ -54,7 +57,7 @@ def to_version_4(name: str, state: State) -> State:
 
 
 def _without_axes(point: State, axes: list[State]) -> State:
-    """Its axes are added to `axes`."""
+    """A point's state, with its axes moved out into `axes`."""
     for axis, (origin, error) in zip(point["screen"]["axes"], point["origin"], strict=True):
         scales = axis["history"]["scales"]
         history = {

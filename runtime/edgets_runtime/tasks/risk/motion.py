@@ -59,7 +59,9 @@ def motions_of(
     steps: Sequence[Sequence[Jump]],
     periods: list[float],
 ) -> list[Motion]:
-    """Each point has these `axes`, and at least four accepted readings.
+    """Measure the movement of many points.
+
+    Each point has these `axes`, and at least four accepted readings.
 
     Args:
         now: The time of each point's newest reading, which may be a held one.

@@ -40,7 +40,7 @@ class Network:
         return NetworkInput(self._manifest, self._measured)
 
     def submit(self, point: Point) -> Slot | None:
-        """None if the point has no window that the network can read."""
+        """Queue a point's window. None if it has none that the network can read."""
         window = point.network.trace.window if point.network else None
         if window is None or (point.interval or 0) > _SPARSEST * self._manifest.step:
             return None

@@ -58,7 +58,10 @@ class _Lines(NamedTuple):
 
 
 def find_onset(past: Past, record: Record) -> Onset:
-    """A point has one if it has clearly gained speed, which no single step explains, and has not slowed."""
+    """Find when each point began to accelerate.
+
+    A point has one if it has clearly gained speed, which no single step explains, and has not slowed.
+    """
     # From here on the newest row comes first. Positions are in noises, whatever the unit.
     noise = record.noises[:, -1:]
     times = record.times[:, ::-1] - record.times[:, -1:]
@@ -181,6 +184,9 @@ def _is_daily(record: Record, onset: Onset) -> Flags:
 
 
 def _has_slowed(past: Past, rows: Indices, onset: Onset) -> Flags:
-    """Only the later half of the time since the onset counts. Before it a run-away is below its mean."""
+    """Whether each point has slowed since its onset.
+
+    Only the later half of the time since the onset counts. Before it a run-away is below its mean.
+    """
     middle = (onset.time + past.now[rows]) / 2
     return falls_short(past, rows, past.scales.times[rows, :, -2] >= middle[:, None], onset.velocity)

@@ -70,7 +70,10 @@ class Plan:
         return any(limits.given() for limits in self.limits.get(measure, ()))
 
     def by_movement(self, motion: Motion, now: float, unit: Unit | None) -> Measured:
-        """`now` is the time of the reading, and `unit` the one that the data gives."""
+        """The levels that a point's movement calls for.
+
+        `now` is the time of the reading, and `unit` the one that the data gives.
+        """
         found, limits = Measured({}, {}), self.limits
         if "time_to_failure" not in limits:
             _note(found, "time_to_failure", motion.by_time)

@@ -86,7 +86,7 @@ class Point(Stored):
 
     @property
     def rests_too_long(self) -> bool:
-        """With no training to go by: it used to change, and has now rested far longer than ever."""
+        """Whether it is stuck, by its own past: it used to change, and now rests far longer than ever."""
         rest = self.unchanged
         return (
             rest >= _LEAST_STUCK
@@ -95,7 +95,7 @@ class Point(Stored):
         )
 
     def note(self, time: int, sent: Vector) -> None:
-        """A reading has come. `sent` is its value before any common movement is taken off."""
+        """Note that a reading has come. `sent` is its value before any common movement is taken off."""
         self.times.append(time)
         del self.times[:-_REMEMBERED]
         self.interval = usual_interval(self.times)
@@ -142,7 +142,7 @@ class Point(Stored):
 
     @np.errstate(all="ignore")
     def set_baseline(self) -> None:
-        """Displacement counts from the newest reading. Undecided jumps stay in measures over a period."""
+        """Count displacement from the newest reading. Undecided jumps stay in measures over a period."""
         self.decide(real=True)
         self.baseline, axes, slots = self.times[-1] / DAY, self.screen.axes, self.screen.indices[:, None]
         axes.origin[slots], axes.origin_error[slots] = position_of(self.courses(), [self.steps()])

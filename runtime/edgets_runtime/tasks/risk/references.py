@@ -59,7 +59,10 @@ class References(Stored):
         return bool(self._round) and self._round_time - time <= (usual_interval(self._times) or math.inf) / 2
 
     def add(self, name: str, time: int, value: Vector, gates: Sequence[float]) -> bool:
-        """`gates` are the largest changes that its noise explains. Return whether the round is complete."""
+        """Take a reference's reading.
+
+        `gates` are the largest changes that its noise explains. Return whether the round is complete.
+        """
         if not self._times:
             self.common, self._times, self._agreed_at = [0.0] * len(value), [time], time
         if len(value) != len(self.common):
@@ -112,7 +115,10 @@ class References(Stored):
         return len(value) == len(self.common) and abs(time - self._agreed_at) <= reach
 
     def correction(self, name: str, value: Vector) -> Sequence[float] | None:
-        """A reference's comes from the others, so that its own movement shows. None if it is alone."""
+        """The common movement to take off a point.
+
+        A reference's comes from the others, so that its own movement shows. None if it is alone.
+        """
         count = len(self._used)
         if name not in self._used:
             return self.common

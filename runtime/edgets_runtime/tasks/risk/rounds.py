@@ -45,7 +45,7 @@ class Rounds:
             references.forget(state.name)
 
     def stop_waiting(self, state: PointState) -> None:
-        """The rest of its round is not coming, so the references that did come must do."""
+        """Release a reading whose round will not be completed. The references that did come must do."""
         references = state.placement.corrected_by
         if references and state.waiting and references.is_open_at(state.waiting[0]):
             self._close(references)

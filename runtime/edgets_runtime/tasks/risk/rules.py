@@ -41,7 +41,7 @@ class Limits(msgspec.Struct, frozen=True, forbid_unknown_fields=True):
 
     @property
     def days(self) -> float | None:
-        """`over` in days. NaN if it is no duration."""
+        """The period `over`, in days. NaN if it is no duration."""
         return None if self.over is None else _days_in(self.over)
 
     def at_least(self, value: float) -> int:
@@ -86,7 +86,10 @@ class LocalRules(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_field
 
 
 class Zone(LocalRules, frozen=True, kw_only=True):
-    """`points` are names or shell patterns. The zone is at the level that `agree` of them have reached."""
+    """A zone's rules.
+
+    `points` are names or shell patterns. The zone is at the level that `agree` of them have reached.
+    """
 
     points: Annotated[tuple[str, ...], msgspec.Meta(min_length=1)]
     agree: Annotated[int, msgspec.Meta(ge=1)] = 1
@@ -94,13 +97,15 @@ class Zone(LocalRules, frozen=True, kw_only=True):
 
 
 class PointRules(LocalRules, frozen=True, kw_only=True):
-    """`location` is the easting and northing of a point whose samples carry none."""
+    """One point's rules. `location` is the easting and northing of a point whose samples carry none."""
 
     location: tuple[float, float] | None = None
 
 
 class RiskRules(Rules, frozen=True, kw_only=True):
-    """Limits are yellow, orange and red: a table, a list, or text such as `5,20,50` or `,,50 over 6h`.
+    """The rules of a whole site's slopes.
+
+    Limits are yellow, orange and red: a table, a list, or text such as `5,20,50` or `,,50 over 6h`.
 
     Attributes:
         velocity_limits: In the data's units a day, either way.

@@ -104,7 +104,10 @@ class Risk(PerStreamRunner[LevelState]):
         return {"references": self.site.references}
 
     def restore(self, state: dict[str, Any]) -> None:
-        """Older state has no references. Those that the rules no longer name are dropped."""
+        """Restore the references.
+
+        Older state has no references. Those that the rules no longer name are dropped.
+        """
         for patterns, each in state.get("references", {}).items():
             if patterns in self.site.references:
                 self.site.references[patterns].restore(each)
@@ -197,7 +200,10 @@ class Risk(PerStreamRunner[LevelState]):
         super().process(batch, now, replies, changes)
 
     def readings(self, batch: SampleBatch) -> tuple[tuple[str, ...], Array]:
-        """A point's channels are found by their meaning, so the engine's own list may have none of them."""
+        """The channels to keep in the history, and their values.
+
+        A point's channels are found by their meaning, so the engine's own list may have none of them.
+        """
         names = sorted(
             name for name in batch.channels if self.reads(name) and self.channels.find(name) is None
         )
@@ -245,7 +251,10 @@ class Risk(PerStreamRunner[LevelState]):
         yield [cells.get(column) for column in self.columns]
 
     def find_silent(self, now: float) -> None:
-        """A point gets three of its own intervals, as a prism may be read far less often than radar."""
+        """Raise `silent` on points and zones.
+
+        A point gets three of its own intervals, as a prism may be read far less often than radar.
+        """
         least = min(self.silence, _REFERENCE_WAIT)
         zones = []
         for state in list(self.states.values()):
@@ -319,7 +328,7 @@ class Risk(PerStreamRunner[LevelState]):
         return zone
 
     def _await(self, state: PointState, quiet: float) -> None:
-        """Nothing usable has come from the point for `quiet` seconds."""
+        """Act on a point from which nothing usable has come for `quiet` seconds."""
         if state.waiting and quiet > min(self.silence, _REFERENCE_WAIT):
             self._intake.rounds.stop_waiting(state)
         self._waves.catch_up(state)

@@ -38,7 +38,10 @@ class Jump(NamedTuple):
 
 
 class Screened(NamedTuple):
-    """`accepted` went into the history, less the offset. `jumps` did not come back."""
+    """What became of some readings.
+
+    `accepted` went into the history, less the offset. `jumps` did not come back.
+    """
 
     accepted: list[Reading]
     jumps: list[Jump]
@@ -161,7 +164,10 @@ class Screen(Stored):
         )
 
     def _is_stair(self, reading: Reading) -> bool:
-        """Stick-slip movement comes in steps too, and must not be taken off."""
+        """Whether a step is one of a series in one direction.
+
+        Stick-slip movement comes in steps too, and must not be taken off.
+        """
         sign = 1 if self._jump(reading, "step").size[self._leading(reading)] > 0 else -1
         continues = sign * self._stairs > 0 and self.count - self._last_stair <= SOON
         self._stairs, self._last_stair = self._stairs + sign if continues else sign, self.count

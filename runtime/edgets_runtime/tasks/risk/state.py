@@ -100,7 +100,7 @@ class PointState(LevelState):
         return self.point.interval if self.channels else self.weather.interval
 
     def forget_zones(self) -> None:
-        """One of them was retired, and is made anew at the next report."""
+        """Drop the cached zones. One was retired, and is made anew at the next report."""
         vars(self).pop("zones", None)
 
     def adopt_events(self) -> None:
@@ -128,7 +128,7 @@ class PointState(LevelState):
             zone.report(self.name, self.trigger.live, self.by_weather.level, time, working)
 
     def lose(self, time: int) -> None:
-        """It is silent, stuck or without readings. If it was moving, that is an alarm of its own."""
+        """Raise `lost` on a point that was moving, and is now silent, stuck or without readings."""
         if self.estimate:
             priority = PRIORITY_OF_LEVEL[min(max(self.estimate["level"], YELLOW) + 1, RED)]
             self.events.raise_("lost", time, channels=self.channels, details=self.estimate, priority=priority)

@@ -24,7 +24,7 @@ class Trace(Stored):
 
     @property
     def window(self) -> NDArray[np.float64] | None:
-        """[window, channels], oldest first. None until it is full."""
+        """The last rows, [window, channels], oldest first. None until there are enough."""
         return self._rows if self._count >= len(self._rows) else None
 
     def add(self, time: float, values: NDArray[np.float64]) -> NDArray[np.float64]:

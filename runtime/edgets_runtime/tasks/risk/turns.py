@@ -85,7 +85,10 @@ def report_quality(turn: Turn) -> None:
 
 
 def network_output(turn: Turn) -> Result:
-    """If the network gives no number, that is an event, and the other measures go on."""
+    """The network's part of a result.
+
+    If the network gives no number, that is an event, and the other measures go on.
+    """
     state = turn.state
     if turn.verdict is None:  # between readings, the last one's holds
         return {key: (state.result or {}).get(key) for key in NO_OUTPUT}

@@ -17,7 +17,9 @@ _SURE_DIRECTION = 4.0  # standard errors of the whole vector, which fix its dire
 
 
 class Velocity(NamedTuple):
-    """Each `value` is signed, in units a day, and is the mean over `span` days of one `depth` of the history.
+    """The velocities of many points.
+
+    Each `value` is signed, in units a day, and is the mean over `span` days of one `depth` of the history.
 
     Attributes:
         clear: It stands out from the noise.

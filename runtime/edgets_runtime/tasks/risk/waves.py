@@ -87,7 +87,10 @@ class Waves:
             smooth_origins(self._axes, np.array(new))
 
     def _follow_up(self, turn: Turn, screened: Screened | None) -> None:
-        """`screened` is None for a reading that was simply accepted."""
+        """Note a reading's jumps, and set its status.
+
+        `screened` is None for a reading that was simply accepted.
+        """
         point, network = turn.state.point, self._network
         point.jumps.overdue = False
         if screened:

@@ -40,11 +40,14 @@ class Rain(Stored):
 
     @property
     def looks_total(self) -> bool:
-        """It is taken as depths, for want of a rule, but for some time it has never fallen or been dry."""
+        """Whether the rain may be a running total: no rule says, and lately it has not fallen or been 0."""
         return self._rising >= _LIKE_A_TOTAL
 
     def add(self, time: float, value: float, is_total: bool | None, periods: list[float]) -> None:
-        """`value` is the depth since the last reading, or a running total that may start again from zero."""
+        """Take a reading.
+
+        `value` is the depth since the last reading, or a running total that may start again from zero.
+        """
         depth, self.time = value, time
         rises = is_total is None and value > 0 and value >= self._last
         self._last, self._rising = value, self._rising + 1 if rises else 0

@@ -49,7 +49,7 @@ class ZoneState(LevelState):
         self._reported: dict[str, tuple[int, int]] = {}  # only saves work
 
     def restore(self, state: dict[str, Any]) -> None:
-        """The rules may have changed since, and a point that has left the zone must not go on counting."""
+        """Restore the zone, less any points that the rules have since taken out of it."""
         super().restore(state)
         for points in (self.working, *self._raised, *self._weather):
             for point in [point for point in points if not self.holds(point)]:
@@ -63,7 +63,7 @@ class ZoneState(LevelState):
         return matches(point, self._zone.points)
 
     def report(self, point: str, level: int, weather: int, time: int, working: bool | None) -> None:
-        """`point` is at `level`. `working` is None if there is no news of its displacement."""
+        """Take a point's new `level`. `working` is None if there is no news of its displacement."""
         if (
             working
             and (level, weather) == self._reported.get(point)
