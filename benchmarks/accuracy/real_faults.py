@@ -1,6 +1,4 @@
-"""Records with real trouble: oil wells, a wide process, a waterworks, a water network's attacks, and worn
-bearings.
-"""
+"""Detectors on records with real trouble: oil wells, a wide process, two water systems and worn bearings."""
 
 from collections.abc import Callable, Iterator
 from functools import partial

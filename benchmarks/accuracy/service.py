@@ -42,9 +42,7 @@ def measure(options: Options, model: str, record: Record, conditions: list[str])
 
 
 def by_name(record: Record, score: Scorer, clean: Told) -> list[float]:
-    """The share of each of the `KINDS` that adds an alarm on one of its channels, and the other alarms a
-    fault adds.
-    """
+    """The share of each of the `KINDS` of fault that is named, and the stray alarms that a fault adds."""
     named, strays = defaultdict(list), []
     for fault, told in record.planted("named_faults", score):
         with_it, without = (

@@ -93,7 +93,10 @@ def roles_options(command: Command) -> Command:
 
 
 def data_option(command: Command) -> Command:
-    """`--data a.csv b.csv`, so that a shell's wildcard works. Click has no option with many values."""
+    """Give a command `--data a.csv b.csv`, so that a shell's wildcard works.
+
+    Click has no option with many values, so the later files arrive as arguments.
+    """
 
     @functools.wraps(command)
     def with_data(data: tuple[Path, ...], more_data: tuple[Path, ...], **options: Any) -> None:

@@ -87,7 +87,7 @@ def sort_history(
     lead_days: float | None,
     keep_counters: bool,
 ) -> History:
-    """`settle` is in seconds."""
+    """Find the rows and channels that a detector may learn from. `settle` is in seconds."""
     step = sampling_step(table) or SECOND
     if not request.running and (suggestion := suggest_running(table)):
         log.warning("%s", suggestion)

@@ -35,7 +35,7 @@ _CONDITION = re.compile(
 
 
 def strongest_neighbours(graph: Floats, names: Sequence[str]) -> dict[str, dict[str, float]]:
-    """`Details.neighbours`, from the correlations between channels, [channels, channels]."""
+    """Each sensor's strongest neighbours, from the correlations between channels, [channels, channels]."""
     found = {}
     for name, row in zip(names, graph * (1 - np.eye(len(names))), strict=True):
         strongest = [other for other in np.argsort(-row)[:_NEIGHBOURS] if row[other] >= _LEAST_CORRELATION]

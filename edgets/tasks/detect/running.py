@@ -23,7 +23,7 @@ _LEAST_STOPPED = 10  # rows, to learn what a standstill looks like
 
 
 class Telltales(NamedTuple):
-    """`Details.telltales`, and `Details.most_running`."""
+    """How the other channels show a true standstill: `Details.telltales` and `Details.most_running`."""
 
     ranges: tuple[tuple[int, float, float], ...] = ()
     most_running: float = 1
@@ -76,8 +76,9 @@ def steps_to_warm(table: Table, rules: RunningRules) -> int:
 
 
 def standby_parts(table: Table, name: str, rules: Sequence[str], on: Flags, off: Flags) -> list[str]:
-    """The sensors of a part that `--part` does not name: its rules' own, and those that fall while it stands
-    by.
+    """The sensors of each standby part.
+
+    If `--part` does not name them, they are those of its rules, and those that fall while it stands by.
     """
     index, falls = ChannelIndex(table.channels), np.zeros(len(table.channels), bool)
     if off.any() and on.any():

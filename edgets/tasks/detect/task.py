@@ -173,9 +173,7 @@ def _calibrate(
     details: Details,
     setup: Setup,
 ) -> tuple[Thresholds, Details]:
-    """Fit all that follows the network: baselines, parts, the quick score's threshold, and the shifts'
-    limits.
-    """
+    """Fit all that follows the network: baselines, parts, the quick threshold and the shifts' limits."""
     assert detector.expectation is not None
     settings, scaled, expectation = setup.settings, job.scaled.double().numpy(), detector.expectation
     seconds = manifest.step_seconds and len(out) * manifest.step_seconds

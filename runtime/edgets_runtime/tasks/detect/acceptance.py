@@ -62,7 +62,7 @@ class Proposal(msgspec.Struct, frozen=True):
 
 
 def total_shift(acceptances: Iterable[Acceptance], channels: Sequence[str]) -> Floats:
-    """[channels]"""
+    """The sum of these acceptances' shifts: [channels]."""
     shifts = [[each.shifts.get(name, 0.0) for name in channels] for each in acceptances]
     return np.asarray(np.reshape(shifts, (-1, len(channels))).sum(axis=0))
 
@@ -91,7 +91,7 @@ class Acceptances(StreamArrays):
         return found
 
     def add(self, slot: int, event: Event, shifts: dict[str, float], now: datetime) -> None:
-        """The event's last action says who asked for it."""
+        """Record an acceptance. The event's last action says who asked for it."""
         action = event.actions[-1]
         acceptance = Acceptance(
             id=event.id,

@@ -77,12 +77,14 @@ class _Seen(NamedTuple):
         return max(self.shift, self.trend[0], key=abs) if self.shift else self.residual
 
     def replaced_by(self, other: "_Seen") -> bool:
-        """Its shift has gone only because the other channel's opposite shift now explains the readings."""
+        """Whether its shift has gone only because the other's opposite shift now explains the readings."""
         return not self.shift and self.trend[0] * other.shift < 0
 
 
 class Anomalies(ColumnEvents):
-    """Each channel has its own delays. When one turns on, `Subjects` says which event it belongs to.
+    """Opens and ends `anomaly` events.
+
+    Each channel has its own delays. When one turns on, `Subjects` says which event it belongs to.
 
     Args:
         tolerances: [channels], the lasting change that raises an alarm.

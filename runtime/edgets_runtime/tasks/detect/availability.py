@@ -53,7 +53,9 @@ class Available(NamedTuple):
 
 
 class Availability(StreamArrays):
-    """It runs the quality checks too, since they must not take a standstill for stuck sensors.
+    """Works out what can be watched in each row.
+
+    It runs the quality checks too, since they must not take a standstill for stuck sensors.
 
     Args:
         spares: Whether the engine can do without some of its channels.
@@ -153,7 +155,9 @@ class Availability(StreamArrays):
         return rows if rest.stopped is None else replace(rows, steps=rows.steps * ~rest.stopped)
 
     def _frozen(self, rows: Rows, checked: Checked) -> Flags | None:
-        """A channel goes out well before it is `stuck`, or a change of load would look like its fault.
+        """The channels that have rested for longer than ever in training.
+
+        A channel goes out well before it is `stuck`, or a change of load would look like its fault.
 
         A watched one that stands still outside its range still counts, as a fault may have pegged it.
         """

@@ -12,7 +12,10 @@ _MARGIN = 0.1  # of the training range, on each side
 
 
 class Conditions:
-    """Each condition has a range, and together they have a pattern: full load in a frost may be new."""
+    """Knows the operating conditions of training.
+
+    Each condition has a range, and together they have a pattern: full load in a frost may be new.
+    """
 
     def __init__(self, details: Details, channels: Sequence[Channel]) -> None:
         own = self.channels = list(details.conditions)

@@ -49,8 +49,9 @@ class Trend(NamedTuple):
 
 
 class Course(StreamArrays):
-    """A `Trend` of each channel that is near an alarm, or in one. It weighs the newest third of the course
-    most.
+    """Follows where each fault is heading.
+
+    A `Trend` of each channel that is near an alarm, or in one. It weighs the newest third of the course most.
 
     The averages that raise the alarm cannot serve: one is noisy, and the other lags by a day.
     """

@@ -21,8 +21,9 @@ class Filling:
         self._conditions = np.isin(range(len(offsets)), details.conditions)
 
     def rows(self, readings: Floats, out: Flags | None) -> Floats:
-        """Estimate the conditions that are `out`, as the baselines follow them, and any channel with no
-        number.
+        """Fill the holes in rows: conditions that are `out`, and any channel with no number.
+
+        A dead condition needs an estimate because the baselines follow it.
         """
         if out is None or not some(wanted := out & (np.isnan(readings) | self._conditions)):
             return readings
@@ -37,7 +38,9 @@ class Filling:
         stale: Flags | None,
         replaced: Floats,
     ) -> Iterator[tuple[Indices, Array]]:
-        """Take off what was `accepted`, pad a short run with its first row, and estimate the `stale`
+        """Make windows fit to score.
+
+        That takes off what was `accepted`, pads a short run with its first row, and estimates the `stale`
         channels.
 
         All have an entry for each row. `replaced` is set to what the estimates took off the windows' last

@@ -114,7 +114,10 @@ class Isolation(StreamArrays):
     def update(
         self, by: ByStream, steps: Integers, residuals: Floats, out: Flags | None, quick: Quick
     ) -> Evidence:
-        """`residuals` are from the baselines, and `out` marks the channels that have no good reading."""
+        """Take in new rows, and give each channel's evidence of a fault.
+
+        `residuals` are from the baselines, and `out` marks the channels that have no good reading.
+        """
         short = self.short.update(by, steps, self._without(residuals, out, out), out)
         witnessed = np.minimum(np.maximum(quick.level[:, None], short.levels * self._alone), short.levels)
         # A fault that is plain at once stays out of the long average, so that its alarm ends when it does.
@@ -189,7 +192,7 @@ class Isolation(StreamArrays):
         return by.average(read, -np.expm1(steps * self.long.rate)[:, None], self._presence)
 
     def _tolerated(self, levels: Array, sizes: Floats, channels: Array | slice = slice(None)) -> Floats:
-        """No level is higher than its shift over the least that may raise an alarm on that side."""
+        """Cap each level at its shift over the least that may raise an alarm on that side."""
         if self._least is None:
             return levels
         low, high = self._least[:, channels]

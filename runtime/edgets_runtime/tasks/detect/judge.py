@@ -1,6 +1,4 @@
-"""From the graph's outputs to a detector's results and anomalies, and what a person's acceptance does to
-them.
-"""
+"""Turn the graph's outputs into a detector's results and anomalies, and apply a person's acceptances."""
 
 import logging
 from collections.abc import Sequence
@@ -31,9 +29,8 @@ from edgets_runtime.tasks.windowed import in_row_order
 
 log = logging.getLogger(__name__)
 
-# While the window holds estimated channels, the quick score may be too high by up to the first, as their
-# share
-# of all channels comes to the second.
+# While the window holds estimated channels, the quick score may be too high. The excess grows with their
+# share of all channels, and is `_EXCESS` once that share is `_MANY`.
 _EXCESS, _MANY = 0.5, 1 / 8
 
 

@@ -45,7 +45,7 @@ class Form(NamedTuple):
     unmixing: Floats | None = None
 
     def residuals(self, readings: Floats, outputs: Arrays, offsets: Floats) -> Floats:
-        """[rows, channels]. `offsets` are the channels' own, which `centre` lacks."""
+        """The residuals, [rows, channels]. `offsets` are the channels' own, which `centre` lacks."""
         if self.unmixing is None:
             return outputs["residuals"].astype(np.float64)
         reach, centre = _SATURATED * np.array(self.details.scale), offsets + self.details.centre

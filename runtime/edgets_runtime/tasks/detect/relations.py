@@ -43,8 +43,7 @@ class _Estimator(NamedTuple):
 
 
 class Relations:
-    """Estimates each channel from the others, by least squares. A dead or faulty one is left out of the
-    others'.
+    """Estimates each channel from the others, by least squares, leaving out any that is dead or faulty.
 
     Args:
         covariance: [channels, channels], of the values over their `scale`.

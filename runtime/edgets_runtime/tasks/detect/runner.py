@@ -65,7 +65,9 @@ class Progress(StreamArrays):
 
 
 class Detect(WindowRunner[Detections]):
-    """Its stages are `Availability`, `Limits`, the window, the engine, and `Judge`.
+    """Runs a detector.
+
+    Its stages are `Availability`, `Limits`, the window, the engine, and `Judge`.
 
     Attributes:
         parts: By the name of each part, its channels.
@@ -196,7 +198,10 @@ class Detect(WindowRunner[Detections]):
         )
 
     def stalled(self) -> Flags:
-        """The rows of a standstill have no results, and nor have a new stream's first. That is no fault."""
+        """The streams that send, but are not being scored.
+
+        The rows of a standstill have no results, and nor have a new stream's first. That is no fault.
+        """
         starting = self._availability.standstill.starting(self.arrays.runs.length)
         return np.asarray(super().stalled() & ~starting)
 

@@ -14,7 +14,7 @@ from edgets_runtime.tasks.detect.details import Details
 
 
 class Rest(NamedTuple):
-    """Flags are None if none is set.
+    """The rows that are stopped or settling, and the channels that stand by. Each is None if none is.
 
     Attributes:
         stopped: [rows].
@@ -34,7 +34,9 @@ def share_running(values: Floats, telltales: Floats) -> Floats:
 
 
 class Standstill(StreamArrays):
-    """A broken running rule is believed only if the other channels look as they did at the stops in training.
+    """Follows stops and starts.
+
+    A broken running rule is believed only if the other channels look as they did at the stops in training.
 
     A flow that falls under its rule while speed and current stay normal is a fault. Once that has lasted for
     as long as the machine takes to settle, its rows are judged like any others.

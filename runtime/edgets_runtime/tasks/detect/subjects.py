@@ -12,7 +12,7 @@ _TOGETHER = 0.5  # of one sensor's shift, by which another must have moved to be
 
 
 class Subjects:
-    """Each sensor is a subject, and so is each part."""
+    """Finds the subject of an alarm. Each sensor is a subject, and so is each part."""
 
     def __init__(self, names: tuple[str, ...], parts: tuple[Part, ...], rules: DetectRules) -> None:
         self._names = names

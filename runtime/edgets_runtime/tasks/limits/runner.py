@@ -24,7 +24,7 @@ class Alarms(NamedTuple):
 
 
 class LimitsAlone(WindowRunner[Alarms]):
-    """It has no grid and no window: each sample is a step, and has a result."""
+    """Runs `builtin:limits`. It has no grid and no window: each sample is a step, and has a result."""
 
     rules_type, columns, gives_up = DetectRules, ("alarm",), True
 
