@@ -217,7 +217,7 @@ def test_a_damaged_file_is_set_aside_and_a_newer_one_is_refused(opened, tmp_path
     assert (history.problem, kept(history, "a")[0]) == (None, [1])
     history.close()
     with closing(sqlite3.connect(tmp_path / "history.db")) as database:
-        database.execute("PRAGMA user_version = 3")
+        database.execute("PRAGMA user_version = 4")
     with pytest.raises(ConfigError, match="newer edgets"):
         opened()
 

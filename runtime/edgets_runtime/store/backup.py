@@ -13,7 +13,7 @@ from edgets_runtime.core.files import make_folders, sync_folder
 from edgets_runtime.store.copy import copy_store
 from edgets_runtime.store.database import COPYING
 from edgets_runtime.store.history.archive import FILE_NAME as HISTORY_NAME
-from edgets_runtime.store.history.tail import tail_files
+from edgets_runtime.store.history.tail import read_tail, tail_files
 
 log = logging.getLogger(__name__)
 
@@ -59,7 +59,7 @@ def _copy_history(source: Path, target: Path) -> None:
                 archive.execute("SELECT count(*) FROM sqlite_master")  # which takes the lock, or times out
                 for tail in tail_files(source).values():
                     with suppress(FileNotFoundError):  # the archive has it already
-                        shutil.copyfile(tail, target / tail.name)
+                        (target / tail.name).write_bytes(read_tail(tail))
                 archive.backup(copy)
             [(verdict,)] = copy.execute("PRAGMA quick_check(1)")
     except sqlite3.Error as error:

@@ -10,7 +10,7 @@ which costs that thread more than the statement does.
 import sqlite3
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,22 +21,22 @@ import numpy as np
 from edgets_runtime.core.arrays import Array
 from edgets_runtime.core.errors import ConfigError
 from edgets_runtime.store.database import Damaged, is_damage
-from edgets_runtime.store.history.bodies import sealed, whole_records
+from edgets_runtime.store.history.bodies import Header, sealed, unsealed, whole_records
 from edgets_runtime.store.history.layout import Layout, decode_layout
 from edgets_runtime.store.history.records import last_times
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FILE_NAME = "history.db"
 GROUP = 32  # streams
 
 ROWS, TEN_MINUTES, HOURS, DAYS = 0, 600, 3600, 86_400  # a tier is named by the seconds that a record spans
 _LEAST_ROWS = 8  # in a summary, or its tier would be no smaller than the rows
-_PAGE = 16_384
+PAGE = 16_384
 _NO_VERSION = 16  # a number from here on is damage, and no release
 _AT_ONCE = 100  # chunks in a statement, which may have 999 parameters in SQLite before 3.32
 
 _SCHEMA = f"""
-PRAGMA page_size = {_PAGE};
+PRAGMA page_size = {PAGE};
 PRAGMA auto_vacuum = INCREMENTAL;
 BEGIN;
 -- The last tail that was moved here, and for how many seconds a server has run on this file.
@@ -66,6 +66,11 @@ PRAGMA user_version = {FORMAT_VERSION};
 COMMIT;
 """
 _OF_GROUP = "layout = ? AND stream_group = ?"
+# A stream's number, if the table and its index agree on it.
+_NUMBER = (
+    "(SELECT number FROM streams AS other INDEXED BY streams_by_number "
+    "WHERE (other.layout, other.number) = (streams.layout, streams.number) AND +other.name = streams.name)"
+)
 CHUNK_COLUMNS = "layout, stream_group, tier, id, pending, first, last, bytes, written"
 _LISTED = f"SELECT (SELECT body FROM layouts WHERE id = layout), {CHUNK_COLUMNS} FROM chunks"
 
@@ -116,6 +121,18 @@ class Listed(NamedTuple):
             raise Damaged("the list of chunks cannot be read")
         return cls(tier, Group(_layout(body), layout_id, number), Chunk.of(chunk))
 
+    def whole_records(self, body: memoryview) -> tuple[Array, bool]:
+        """Those that pass their checks, in a body less its header, and whether all do."""
+        tier, group, chunk = self
+        seed = _seed(group, tier, chunk.first, chunk.last)
+        records, whole = whole_records(body, chunk.bytes, seed, group.layout, rows=tier == ROWS)
+        if len(body) == chunk.bytes:  # version 1 has no checksums, but most damage puts a record out of place
+            stray = (records["time"] < chunk.first) | (last_times(records) > chunk.last)
+            stray |= records["stream"] // GROUP != group.number
+            stray[:-1] |= stray[1:]  # the damage began in the values of the record before
+            return records.compress(~stray), whole and not stray.any()
+        return records, whole
+
 
 class Archive:
     """The file, for one thread at a time. With no path it lives in memory.
@@ -164,7 +181,7 @@ class Archive:
             raise
 
     def check(self) -> None:
-        """Raise `Damaged` if a table disagrees with its index. Only the chunks' bodies have checksums."""
+        """Raise `Damaged` if a table disagrees with its index. A read checks them against each header."""
         for table in ("layouts", "streams", "chunks"):
             if self._run(f"PRAGMA integrity_check({table})") != [("ok",)]:
                 raise Damaged(f"its list of {table} fails SQLite's check")
@@ -190,9 +207,11 @@ class Archive:
 
     def find(self, stream: str) -> list[tuple[Group, int]]:
         """The stream's group and number, under each layout that it has had."""
-        query = "SELECT body, id, number FROM streams JOIN layouts ON id = layout WHERE name = ? ORDER BY id"
-        found = self._run(query, stream)
-        return [(Group(_layout(body), layout, number // GROUP), number) for body, layout, number in found]
+        query = f"SELECT body, id, {_NUMBER} FROM streams JOIN layouts ON id = layout WHERE name = ?"
+        return [
+            (Group(_layout(body), layout, _agreed(number) // GROUP), number)
+            for body, layout, number in self._run(f"{query} ORDER BY id", stream)
+        ]
 
     def register(self, layout: Layout, streams: list[str]) -> tuple[int, Array]:
         """The layout's id and each stream's number, which are given out as needed."""
@@ -205,9 +224,8 @@ class Archive:
         for name in [name for name in dict.fromkeys(streams) if name not in known]:
             following = "SELECT coalesce(max(number) + 1, 0) FROM streams WHERE layout = ?2"
             self._run(f"INSERT OR IGNORE INTO streams VALUES (?1, ?2, ({following}))", name, layout_id)
-            known[name] = self._one(
-                "SELECT number FROM streams WHERE name = ? AND layout = ?", name, layout_id
-            )
+            query = f"SELECT max({_NUMBER}) FROM streams WHERE name = ? AND layout = ?"
+            known[name] = _agreed(self._one(query, name, layout_id))
         return layout_id, np.fromiter(map(known.__getitem__, streams), np.int32, len(streams))
 
     def add(
@@ -222,8 +240,11 @@ class Archive:
         chunks, bodies = [], []
         for number, group, records, pending, written in parts:
             times = int(records["time"].min()), int(last_times(records).max())
-            chunks.append((number, *group.key, tier, pending, *times, records.nbytes, written))
-            bodies.append((number, sealed(records, _seed(group, tier, *times))))
+            rest = int(pending), *times, records.nbytes, float(written)
+            listing = *group.key, tier, number, *rest
+            header = Header(msgspec.json.encode(group.layout), listing, self._streams_of(group))
+            chunks.append((number, *group.key, tier, *rest))
+            bodies.append((number, sealed(header, records, _seed(group, tier, *times))))
         self._insert("chunks", chunks)
         self._insert("bodies", bodies)
 
@@ -264,7 +285,8 @@ class Archive:
                 raise
             if len(chunks) > 1:
                 return [self.read(group, tier, [each])[0] for each in chunks]
-        return [self._whole(group, tier, each, found.get(each.id)) for each in chunks]
+        streams = set(self._streams_of(group).split("\n"))
+        return [self._whole(Listed(tier, group, each), found.get(each.id), streams) for each in chunks]
 
     def scrub(self, after: int, size: int) -> int | None:
         """Read about `size` bytes of the chunks with an id above `after`, so that damage shows in `flaw`.
@@ -280,14 +302,23 @@ class Archive:
                 break
         return after if self._run("SELECT 1 FROM chunks WHERE id > ? LIMIT 1", after) else None
 
-    def restore_names(self, layouts: Mapping[int, bytes], streams: Iterable[tuple[str, int, int]]) -> None:
-        """For a repair: layouts by id, and each stream's name, layout and number."""
-        for layout_id, body in layouts.items():
-            with suppress(Damaged):
-                _layout(body)
-                self._run("INSERT OR IGNORE INTO layouts VALUES (?, ?)", layout_id, body)
-        for stream in streams:
-            self._run("INSERT OR IGNORE INTO streams VALUES (?, ?, ?)", *stream)
+    def restore(self, listed: Listed, records: Array, names: Mapping[int, str]) -> None:
+        """For a repair: store a chunk under its old id and numbers. `names` are its streams', by number.
+
+        Records are left out if their stream has no name, or a chunk restored before gave it another.
+        """
+        tier, group, chunk = listed
+        layout = group.layout_id, msgspec.json.encode(group.layout)
+        self._run("INSERT OR IGNORE INTO layouts VALUES (?, ?)", *layout)
+        if not self._run("SELECT 1 FROM layouts WHERE id = ? AND body = ?", *layout):
+            return
+        known = stream_names(self._streams_of(group))
+        if new := [(name, group.layout_id, number) for number, name in names.items() if number not in known]:
+            self._insert("streams", new, "OR IGNORE")
+            known = stream_names(self._streams_of(group))
+        agreed = [number for number, name in names.items() if known.get(number) == name]
+        if len(records := records.compress(np.isin(records["stream"], agreed))):
+            self.store(tier, [(chunk.id, group, records, chunk.pending, chunk.written)])
 
     def each_row(self, statement: str, *parameters: object) -> Iterator[Any]:
         """The rows one at a time, so that a repair gets those that come before any damage."""
@@ -314,14 +345,14 @@ class Archive:
         return dict(self._run("SELECT tier, bytes FROM tiers"))
 
     def file_bytes(self) -> int:
-        return int(self._one("PRAGMA page_count") * _PAGE)
+        return int(self._one("PRAGMA page_count") * PAGE)
 
     def used_bytes(self) -> int:
-        return self.file_bytes() - int(self._one("PRAGMA freelist_count") * _PAGE)
+        return self.file_bytes() - int(self._one("PRAGMA freelist_count") * PAGE)
 
     def shrink(self, size: int) -> None:
         """Give unused pages back to the file system, until the file is down to `size`."""
-        if (pages := (self.file_bytes() - size) // _PAGE) > 0:
+        if (pages := (self.file_bytes() - size) // PAGE) > 0:
             self._connection.executescript(f"PRAGMA incremental_vacuum({pages})")
 
     def _chunks(self, group: Group, condition: str, tier: int, *parameters: int) -> list[Chunk]:
@@ -331,23 +362,31 @@ class Archive:
         )
         return [*map(Chunk.of, self._run(query, *group.key, tier, *parameters))]
 
-    def _whole(self, group: Group, tier: int, chunk: Chunk, body: object) -> Array:
-        seed, body = _seed(group, tier, chunk.first, chunk.last), body if isinstance(body, bytes) else b""
-        records, whole = whole_records(body, chunk.bytes, seed, group.layout, rows=tier == ROWS)
-        if len(body) == chunk.bytes:  # version 1 has no checksums, but most damage puts a record out of place
-            stray = (records["time"] < chunk.first) | (last_times(records) > chunk.last)
-            stray |= records["stream"] // GROUP != group.number
-            stray[:-1] |= stray[1:]  # the damage began in the values of the record before
-            records, whole = records.compress(~stray), whole and not stray.any()
+    def _streams_of(self, group: Group) -> str:
+        """As a header lists them."""
+        query = (
+            "SELECT group_concat(number || ' ' || name, char(10)) FROM streams INDEXED BY streams_by_number "
+            "WHERE layout = ? AND number BETWEEN ? AND ?"
+        )
+        return self._one(query, group.layout_id, group.number * GROUP, (group.number + 1) * GROUP - 1) or ""
+
+    def _whole(self, listed: Listed, body: object, streams: set[str]) -> Array:
+        header, rest = unsealed(body if isinstance(body, bytes) else b"")
+        records, whole = listed.whole_records(rest)
+        if header and not (
+            _layout(header.layout) == listed.group.layout and streams.issuperset(header.streams.split("\n"))
+        ):
+            self.flaw = "its names of streams or columns are not those that were written"
+            return records[:0]
         if not whole:
             self.flaw = "some of its records fail their check"
         return records
 
-    def _insert(self, table: str, rows: Sequence[tuple[object, ...]]) -> None:
+    def _insert(self, table: str, rows: Sequence[tuple[object, ...]], conflicts: str = "") -> None:
         for first in range(0, len(rows), _AT_ONCE):
             part = rows[first : first + _AT_ONCE]
             places = ", ".join(f"({', '.join('?' * len(row))})" for row in part)
-            self._run(f"INSERT INTO {table} VALUES {places}", *chain.from_iterable(part))
+            self._run(f"INSERT {conflicts} INTO {table} VALUES {places}", *chain.from_iterable(part))
 
     def _one(self, statement: str, *parameters: object) -> Any:
         return self._run(statement, *parameters)[0][0]
@@ -356,8 +395,20 @@ class Archive:
         return list(self.each_row(statement, *parameters))
 
 
+def stream_names(lines: str) -> dict[int, str]:
+    """By number, from the `streams` of a header."""
+    pairs = (line.partition(" ") for line in lines.split("\n") if line)
+    return {int(number): name for number, _, name in pairs}
+
+
 def _seed(group: Group, tier: int, first: int, last: int) -> int:
     return zlib.crc32(f"{group.layout_id} {group.number} {tier} {first} {last}".encode())
+
+
+def _agreed(number: object) -> int:
+    if not isinstance(number, int):
+        raise Damaged("its list of streams disagrees with its index")
+    return number
 
 
 def _listed(numbers: Iterable[int]) -> str:

@@ -25,7 +25,7 @@ from edgets_runtime.store.history.records import (
     summarise,
     summary_type,
 )
-from edgets_runtime.store.history.tail import Arrived, TailRows, parse_tail, tail_files
+from edgets_runtime.store.history.tail import Arrived, TailRows, parse_tail, read_tail, tail_files
 
 log = logging.getLogger(__name__)
 
@@ -140,7 +140,7 @@ class HistoryReader:
         contents = {}
         for number, path in tail_files(self.directory).items():
             with suppress(FileNotFoundError):  # it has just been moved into the archive
-                contents[number] = path.read_bytes()
+                contents[number] = read_tail(path)
         return contents
 
     @contextmanager

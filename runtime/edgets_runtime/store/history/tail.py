@@ -4,7 +4,8 @@ An append costs one system call and no sync. It outlives a killed process, and a
 once, while the kernel gathers many appends into one write to the flash.
 
 A tail is a series of entries. Each has a marker, its length and its CRC-32, and then MessagePack. After
-damage, reading goes on from the next marker.
+damage, reading goes on from the next marker. A closing byte follows the last entry, and the next append
+writes over it, so a tail that was cut short shows, wherever the cut is.
 """
 
 import errno
@@ -27,15 +28,16 @@ from edgets_runtime.store.history.layout import Layout, decode_layout
 from edgets_runtime.store.history.records import row_type
 
 _NAME = re.compile(r"history-(\d+)\.tail")
-_MARKER, _HEAD = b"\xedHT2", struct.Struct("<4sII")  # the marker ends in the format's version
+_MARKER, _HEAD = b"\xedHT2", struct.Struct("<4sII")
+_CLOSING = b"."
 _ENTRY_BYTES = 32_768  # of numbers. A larger batch is split, so that one wrong byte does not cost all of it
 
-# An entry is nil, which opens the file; a layout's JSON; or a batch. That is the CRC-32 of its layout's JSON,
-# its streams with a line each, and the bytes of its times, statuses, readings, expected values, results,
-# and flags for the rows that revise the one before.
+# An entry is true, which opens a file that has a closing byte (nil in version 2); a layout's JSON; or a
+# batch. That is the CRC-32 of its layout's JSON, its streams with a line each, and the bytes of its times,
+# statuses, readings, expected values, results, and flags for the rows that revise the one before.
 _Batch = tuple[int, str, memoryview, memoryview, memoryview, memoryview, memoryview, memoryview]
 _OldBatch = tuple[int, str, memoryview, memoryview, memoryview, memoryview, memoryview]
-_decode = msgspec.msgpack.Decoder(str | _Batch | None).decode
+_decode = msgspec.msgpack.Decoder(str | _Batch | bool | None).decode
 _decode_old = msgspec.msgpack.Decoder(str | _OldBatch).decode
 _encode = msgspec.msgpack.Encoder().encode
 
@@ -49,7 +51,7 @@ class Arrived(NamedTuple):
 
 
 class TailRows(NamedTuple):
-    """All that is whole in a tail. It is `torn` if it ends within an entry, as it does during an append."""
+    """All that is whole in a tail. It is `torn` if its end is missing, as it is during an append."""
 
     arrived: list[Arrived]
     damaged: bool
@@ -77,7 +79,7 @@ class Tail:
         draft = directory / "history.new" if directory else None
         self._file: BinaryIO = draft.open("w+b", buffering=0) if draft else io.BytesIO()
         try:
-            self._write(_entry(None))
+            self._write(_entry(True))
             if draft and self.path:
                 draft.replace(self.path)
         except OSError:
@@ -119,11 +121,13 @@ class Tail:
 
     def _write(self, content: bytes) -> None:
         try:
-            if self._file.write(content) < len(content):
+            self._file.seek(self.size)
+            if self._file.write(content + _CLOSING) <= len(content):
                 raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
         except OSError:
             self._file.seek(self.size)
-            self._file.truncate()
+            self._file.truncate(self.size + len(_CLOSING))
+            self._file.write(_CLOSING)
             raise
         self.size += len(content)
 
@@ -134,16 +138,24 @@ def tail_files(directory: Path | None) -> dict[int, Path]:
     return dict(sorted((int(match[1]), path) for match, path in named if match))
 
 
+def read_tail(path: Path) -> bytes:
+    """Up to the size that it has now. Past that, the closing byte may have been written over since."""
+    with path.open("rb") as file:
+        return file.read(os.fstat(file.fileno()).st_size)
+
+
 def parse_tail(content: bytes) -> TailRows:
     layouts: dict[int, Layout] = {}
     batches: defaultdict[int, list[_Batch]] = defaultdict(list)
-    damaged, reached = False, 0
+    damaged, reached, closing = False, 0, b""
     of_version_1 = content[:4] != _MARKER and next(_entries(content), None) is None
     for start, end, entry in _old_entries(content) if of_version_1 else _entries(content):
         damaged, reached = damaged or start > reached, end
         if isinstance(entry, str):
             key = len(layouts) if of_version_1 else zlib.crc32(entry.encode())
             layouts[key] = decode_layout(entry.encode())
+        elif entry is True:
+            closing = _CLOSING
         elif entry:
             batches[entry[0]].append(entry)
     found = []
@@ -156,7 +168,7 @@ def parse_tail(content: bytes) -> TailRows:
     torn = len(rest) < _HEAD.size or (
         rest[:4] == _MARKER and _HEAD.size + _HEAD.unpack_from(rest)[1] > len(rest)
     )
-    return TailRows(found, damaged or not torn, torn and bool(rest))
+    return TailRows(found, damaged or not torn, torn and rest not in (closing, _CLOSING))
 
 
 def _entry(value: object) -> bytes:
@@ -164,7 +176,7 @@ def _entry(value: object) -> bytes:
     return _HEAD.pack(_MARKER, len(body), zlib.crc32(body)) + body
 
 
-def _entries(content: bytes) -> Iterator[tuple[int, int, str | _Batch | None]]:
+def _entries(content: bytes) -> Iterator[tuple[int, int, str | _Batch | bool | None]]:
     """Each that passes its checksum, after where it starts and ends."""
     view, start = memoryview(content), content.find(_MARKER)
     while 0 <= start <= len(content) - _HEAD.size:
