@@ -47,7 +47,7 @@ class Health:
         self.last_clash = time.monotonic(), self.last_refusal or ""
 
     def note(self, text: str, count: int = 1) -> str:
-        """Something was used, but not as it came. Return the text as it is shown."""
+        """Record that something was used, but not as it came. Return the text as it is shown."""
         text = "".join(each if each.isprintable() else "?" for each in text[:_LONGEST])
         with self._lock:
             self._recent[text] = self._recent.pop(text, (0, 0))[0] + count, wall_time()

@@ -212,7 +212,10 @@ class Outbox(Port):
         return self._monitor.mark(f"{self.key}\nmemory")
 
     def remember(self, memory: object) -> None:
-        """It is stored no later than any `delivered` that follows, and must not be changed afterwards."""
+        """Store the sink's own state.
+
+        It is stored no later than any `delivered` that follows, and must not be changed afterwards.
+        """
         self._monitor.set_mark(f"{self.key}\nmemory", memory)
 
     @property
@@ -232,7 +235,10 @@ class Outbox(Port):
         self._monitor.delivered(self.key, cursor)
 
     def subscribe(self, listener: Callable[[ResultBatch[Any]], object]) -> None:
-        """It is called with each batch of results, under the monitor's lock, so it must be quick."""
+        """Listen to results.
+
+        It is called with each batch of results, under the monitor's lock, so it must be quick.
+        """
         self._monitor.on_results.append(listener)
 
     def unsubscribe(self, listener: Callable[[ResultBatch[Any]], object]) -> None:

@@ -96,7 +96,7 @@ class Sink(Connector[C, Outbox]):
         self._recovered = True
 
     def lose(self, problem: str, count: int = 1) -> None:
-        """These announcements will never be delivered."""
+        """Own up to announcements that will never be delivered."""
         self._lose("lost", problem, count)
 
     def lose_results(self, problem: str, count: int) -> None:

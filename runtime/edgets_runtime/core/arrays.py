@@ -19,17 +19,17 @@ _ONE_THREAD = 2**18  # multiplications, up to which OpenBLAS stays on the callin
 
 
 def some(array: Array) -> bool:
-    """`array.any()`, which takes ten times as long on a single sample."""
+    """Whether any entry is set. `array.any()` takes ten times as long on a single sample."""
     return 1 in array.tobytes() if array.dtype is _FLAG else bool(np.count_nonzero(array))
 
 
 def every(flags: Flags) -> bool:
-    """`flags.all()`, likewise."""
+    """Whether all flags are set. It is quicker than `flags.all()` on a single sample."""
     return 0 not in flags.tobytes()
 
 
 def if_any(marked: Flags) -> Flags | None:
-    """None in place of flags that mark nothing, so that later stages can skip their work."""
+    """The flags, or None if they mark nothing, so that later stages can skip their work."""
     return marked if some(marked) else None
 
 
@@ -42,7 +42,7 @@ def any_in_row(marked: Flags) -> Flags:
 
 
 def product(rows: Floats, matrix: Floats) -> Floats:
-    """`rows @ matrix`, on one core.
+    """Multiply `rows` by `matrix`, on one core.
 
     numpy would share a large product among all cores, whose threads then spin while they wait for the next.
     That doubles the CPU time of a box with many streams in alarm.

@@ -60,7 +60,7 @@ class ByStream:
         return shifted
 
     def before(self, values: Array, state: Array) -> Array:
-        """`previous`, but it leaves `state` as it is."""
+        """The value of the row before, as `previous` gives it, but with `state` left as it is."""
         return self.shifted(values, state.take(self.streams, axis=0))
 
     def previous(self, values: Array, state: Array) -> Array:
@@ -110,7 +110,7 @@ class ByStream:
         return numbers
 
     def accumulate(self, combine: np.ufunc, values: Floats, state: Floats, restart: Flags) -> Floats:
-        """`count` for numbers that are not negative, with `np.add` or `np.maximum`."""
+        """Running sums (`np.add`) or maxima (`np.maximum`) of numbers that are not negative."""
         restart = restart.reshape(-1, *[1] * (values.ndim - 1))
         total = values.astype(np.float64)
         carried = np.where(restart[self.firsts], 0, state.take(self.streams, axis=0))
@@ -178,7 +178,7 @@ class ByStream:
         return (np.flatnonzero(numbers == number) for number in range(numbers.max() + 1))
 
     def carried_down(self, marked: Flags | None, values: Array) -> Array:
-        """Each row takes the value of the latest that is marked, or else of its stream's first."""
+        """For each row, the value of the latest marked row, or else of its stream's first."""
         if isinstance(self.firsts, slice):
             return values
         if marked is None:

@@ -33,7 +33,7 @@ class ChannelIndex:
         return self._exact.get(name, self._loose.get(name.strip().casefold()))
 
     def find_typed(self, name: str) -> int | None:
-        """`find`, for a name in an option or a rule. A person may leave out the unit.
+        """Find a channel that a person named in an option or a rule, perhaps without its unit.
 
         >>> index = ChannelIndex(["Power [kW]", "Level (m)", "Level (%)"])
         >>> index.find_typed("power"), index.find_typed("level")

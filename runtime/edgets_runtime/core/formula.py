@@ -81,7 +81,7 @@ class Formula:
             self._refuse("reads no channel")
 
     def __call__(self, values: Floats) -> Floats:
-        """[rows] from [rows, names]. NaN where a source is, and for a bad result, as of 1 / 0."""
+        """Work it out: [rows] from [rows, names]. NaN where a source is, and for a result such as 1 / 0."""
         stack: list[Floats | np.float64] = []
         good = ~np.isnan(values[:, self.sources]).any(axis=1)
         with np.errstate(all="ignore"):

@@ -113,7 +113,7 @@ def _spelling(unit: str) -> str:
 
 @lru_cache(1024)
 def find_unit(unit: str) -> Unit | None:
-    """None for a unit that cannot be converted."""
+    """Look a unit up by its spelling. None if it cannot be converted."""
     return _UNITS.get(_spelling(unit)) or _CASELESS.get(_spelling(unit).casefold())
 
 

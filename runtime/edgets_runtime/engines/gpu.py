@@ -28,7 +28,7 @@ class NoGpuError(DeviceError):
 
 @dataclass(frozen=True)
 class Gpu:
-    """`cuda` is the newest CUDA version that the driver supports."""
+    """The GPU, as its driver describes it. `cuda` is the newest CUDA version that the driver supports."""
 
     name: str
     capability: tuple[int, int]

@@ -22,12 +22,12 @@ def cache_directory() -> Path:
 
 
 def entry_for(*key: object) -> Path:
-    """`key` is everything that a plan depends on."""
+    """Where a plan is cached. `key` is everything that a plan depends on."""
     return cache_directory() / _PLANS / hashlib.sha256(repr(key).encode()).hexdigest()[:32]
 
 
 def read_entry(entry: Path) -> bytes | None:
-    """None if it is absent or damaged. TensorRT trusts what it is given, so it must never see the latter."""
+    """A cached plan, or None if it is absent or damaged. TensorRT itself trusts what it is given."""
     try:
         content = entry.read_bytes()
     except OSError:

@@ -114,7 +114,7 @@ class Worker:
 
 
 def _kind(request: Request) -> object:
-    """Requests of one kind can be joined."""
+    """A key that is the same for requests that can be joined."""
     return request.write, request.samples.channels if isinstance(request.samples, SampleBatch) else None
 
 

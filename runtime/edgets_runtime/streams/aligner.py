@@ -148,7 +148,7 @@ class Aligner:
 
     @property
     def settled(self) -> bool:
-        """Nothing waits or is in doubt, so `Timeline` can take the next sample if that is regular."""
+        """Whether nothing waits or is in doubt, so that `Timeline` can take the next regular sample."""
         counting = self._grid.gives_up and some((self._unsent > 0) & (self._unsent <= self._grid.hold))
         return not (self._waiting.steps or self._waiting.strays or self._silent or counting)
 
@@ -179,7 +179,10 @@ class Aligner:
 
     @property
     def _is_trusted(self) -> bool:
-        """The first run must last a while. A later one is, unless it lies years in the future."""
+        """Whether this run's times are believed.
+
+        The first run must last a while. A later one is, unless it lies years in the future.
+        """
         if self._judged == NEVER:
             return self._newest >= _SETTLED
         return not is_wildly_ahead(self._time, self._judged)

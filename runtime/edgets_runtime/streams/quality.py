@@ -131,7 +131,7 @@ class EachSensor(ColumnEvents):
 
 
 class Drift(StreamArrays):
-    """A channel has been outside its training range for `after` steps, less those that it spent inside.
+    """Finds channels that were outside their training range for `after` steps, less those spent inside.
 
     Attributes:
         shifts: [channels] for each stream: how far that range has moved, as people accepted changes.

@@ -46,7 +46,10 @@ class Rates(StreamArrays):
         )
 
     def update(self, rows: Rows, counts: Floats) -> Floats:
-        """`counts` is [rows, counters], with NaN where a counter was not read."""
+        """Each counter's rate in these rows.
+
+        `counts` is [rows, counters], with NaN where a counter was not read.
+        """
         times = np.where(np.isnan(counts), np.nan, rows.times[:, None])
         base = self._before_step(rows, counts, self._last, self._base)
         elapsed = times - self._before_step(rows, times, self._last_time, self._base_time)

@@ -103,11 +103,11 @@ class Rows:
         return None if self.lost is None else ~any_in_row(self.lost)
 
     def known(self) -> Floats:
-        """`values`, with NaN where a channel is lost."""
+        """The values, with NaN where a channel is lost."""
         return self.values if self.lost is None else np.where(self.lost, np.nan, self.values)
 
     def take(self, rows: Indices) -> "Rows":
-        """`rows` are in order, and differ."""
+        """Pick some rows, given in order and each once."""
         if len(rows) == len(self):
             return self
         arrays = {each.name: getattr(self, each.name) for each in fields(self)[1:]}

@@ -141,7 +141,10 @@ class Streams(StreamArrays):
         return state | {"signals": b"", "deriving": self.deriving.state(np.full(len(state["streams"]), -1))}
 
     def _refitted(self, state: dict[str, Any], count: int) -> dict[str, Any]:
-        """If the engine before derived its channels in another way, the windows start again."""
+        """Fit stored state to this engine.
+
+        If the engine before derived its channels in another way, the windows start again.
+        """
         if required(state, "signals", self) == self._signals:
             return state
         new = super().state(np.full(count, -1))

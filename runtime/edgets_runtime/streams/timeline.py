@@ -67,7 +67,9 @@ _Closed = tuple[int, int, float, Row]  # a row from the aligner, after its slot,
 
 
 class Timeline(Positions):
-    """A regular sample has all its channels, and falls on a later step than its stream's last, with no gap
+    """Puts each stream's samples on the engine's grid.
+
+    A regular sample has all its channels, and falls on a later step than its stream's last, with no gap
     between. It is a row as it stands, so any number are taken at once. The others go through `Aligner`.
     """
 

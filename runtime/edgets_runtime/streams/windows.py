@@ -48,7 +48,10 @@ class Entries(NamedTuple):
 def fill_skipped(
     by: ByStream, values: Array, steps: Integers, last: Array, fill: Filler, most: int
 ) -> Entries:
-    """`last` has the newest entry so far of each of `by.streams`. A row gives at most `most`."""
+    """Turn rows into a window's entries, with skipped steps filled in.
+
+    `last` has the newest entry so far of each of `by.streams`. A row gives at most `most`.
+    """
     counts = steps.clip(1, most)
     source = np.arange(len(by)).repeat(counts)
     ahead = counts.cumsum()[source] - 1 - np.arange(len(source))  # steps from an entry to its row
@@ -82,7 +85,10 @@ class Runs(StreamArrays):
 
 
 class Windows(StreamArrays):
-    """Each window slides along some spare rows and is then moved back, so it is always in one piece."""
+    """Holds each stream's window.
+
+    Each window slides along some spare rows and is then moved back, so it is always in one piece.
+    """
 
     def __init__(self, length: int, width: int, dtype: DTypeLike, fill: Filler = repeat_last) -> None:
         self._length, self._fill = length, fill

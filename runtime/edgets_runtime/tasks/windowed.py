@@ -51,7 +51,9 @@ class Scored(NamedTuple):
 
 
 class WindowRunner(TaskRunner, Generic[F]):
-    """Each batch goes through the same stages: align, hold, derive, quality, window, engine, and `judge`.
+    """The base of runners that score windows.
+
+    Each batch goes through the same stages: align, hold, derive, quality, window, engine, and `judge`.
 
     Attributes:
         gives_up: See `Grid`.
@@ -106,7 +108,7 @@ class WindowRunner(TaskRunner, Generic[F]):
         return self.engine.run_narrowed(windows)
 
     def follow_events(self, slot: int) -> None:
-        """A stream's open events were restored or acknowledged. Bring the task's arrays into line."""
+        """Bring the task's arrays into line with open events that were restored or acknowledged."""
 
     def upgraded(self, old: dict[str, Any]) -> dict[str, Any]:
         """The task's own arrays for one stream as version 3 had them, from its state in version 1 or 2."""
@@ -165,7 +167,7 @@ class WindowRunner(TaskRunner, Generic[F]):
         return results
 
     def new_results(self, rows: Rows, whole: Flags, usable: Flags | None) -> ResultBatch[F]:
-        """With no results yet. `scored` has the rows that end a `whole` window."""
+        """A batch with statuses, and no results yet. `scored` has the rows that end a `whole` window."""
         status = np.where(whole, np.int8(OK), np.int8(WARMING_UP))
         if usable is not None:
             status[~usable] = PENDING
@@ -239,7 +241,7 @@ class WindowRunner(TaskRunner, Generic[F]):
         return in_row_order([(part, self.run(batch)) for part, batch in windows])
 
     def end_outages(self, rows: Rows, missed: Integers | None, changes: Changes) -> None:
-        """These rows have whole windows, which ends the events that said that there were none."""
+        """End the events that said that there was no whole window, as these rows have one."""
         for after_outage in (missed, rows.irregular):
             for _, order, slot, time in (
                 rows.at(after_outage > 0, rows.times) if after_outage is not None else ()

@@ -26,7 +26,10 @@ def _time(entry: _Entry) -> int:
 
 @dataclass(slots=True)
 class _Queue:
-    """Times are in microseconds on the stream's clock. `heard_at` and the skew are seconds on the box's."""
+    """One stream's rows that wait their turn.
+
+    Times are in microseconds on the stream's clock. `heard_at` and the skew are seconds on the box's.
+    """
 
     step: int
     newest: int

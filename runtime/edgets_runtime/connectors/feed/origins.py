@@ -19,7 +19,7 @@ class _Owner:
 
 
 class Origins:
-    """Each channel of a stream has one origin at a time.
+    """Remembers who feeds each channel of a stream, as only one sender may at a time.
 
     A new origin may take over, as when a topic is renamed. But two that report for the same time, or that
     take turns, are two assets under one name.

@@ -16,7 +16,9 @@ _LONGEST_DELAY, _DELAY_MEMORY = 300.0, 900.0  # seconds
 
 @dataclass(slots=True)
 class _Stream:
-    """Times are in microseconds on the stream's clock. `heard_at` and `delay` are seconds on the box's.
+    """One stream's last values.
+
+    Times are in microseconds on the stream's clock. `heard_at` and `delay` are seconds on the box's.
 
     Attributes:
         values, changed: Each channel's last value, and its time.
@@ -75,7 +77,7 @@ class Repeater:
         self._keep(self._stream(row.stream, step), row.values)
 
     def update(self, rows: list[Readings], step: int, now: float) -> Iterator[Sample]:
-        """`rows` are of one stream, oldest first."""
+        """Turn one stream's `rows`, oldest first, into whole samples."""
         stream = self._stream(rows[0].stream, step)
         for row, following in zip(rows, [*rows[1:], None], strict=True):
             if stream.time is None and following and _is_stale(row, following, step):
@@ -95,7 +97,7 @@ class Repeater:
                 yield from self._fill(stream, stream.newest + round(min(quiet, self.max_age) * 1e6))
 
     def lose(self, name: str, channels: Collection[str]) -> Iterator[Sample]:
-        """These channels can no longer be trusted. Report them as missing, and stop repeating them."""
+        """Report these channels as missing, and stop repeating them, as they can no longer be trusted."""
         stream = self._streams.get(name)
         if stream and (lost := stream.values.keys() & channels):
             stream.values = {key: value for key, value in stream.values.items() if key not in lost}
@@ -171,7 +173,7 @@ class Repeater:
         stream.newest, stream.heard_at = row.time, now
 
     def _late(self, stream: _Stream, row: Readings) -> Iterator[Sample]:
-        """Its step has been given out. But a change must still count from the next row on."""
+        """Take a row whose step has been given out. Its changes still count from the next row on."""
         news = {
             name: value
             for name, value in row.values.items()
@@ -200,7 +202,10 @@ class Repeater:
 
 
 def _is_stale(first: Readings, second: Readings, step: int) -> bool:
-    """A tag's first report has the time of its last change, which may be long before any other tag's."""
+    """Whether the first row is too old to start the stream from.
+
+    A tag's first report has the time of its last change, which may be long before any other tag's.
+    """
     apart = first.age == "history" or first.values.keys().isdisjoint(second.values)
     return apart and second.time - first.time > _STALE_STEPS * step
 

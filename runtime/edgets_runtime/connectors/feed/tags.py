@@ -83,11 +83,14 @@ class TagMap:
                     self._signatures[channel] = self._signatures.get(channel, 0) ^ entry
 
     def signature(self, channel: str) -> int:
-        """It changes when the entries that bear on `channel` do, so that an older value is not reused."""
+        """A hash of the entries that bear on `channel`, so that no value from other entries is reused."""
         return self._signatures.get(channel.casefold(), 0)
 
     def routes(self, stream: str, values: dict[str, object]) -> Iterator[Route]:
-        """A tag is looked up as `<stream>/<tag>` first, so that one asset's can differ from the rest."""
+        """Find each tag's stream and channel.
+
+        A tag is looked up as `<stream>/<tag>` first, so that one asset's can differ from the rest.
+        """
         unlisted = []
         for tag, sent in values.items():
             value, unit = (sent.value, sent.unit) if isinstance(sent, Measured) else (sent, None)

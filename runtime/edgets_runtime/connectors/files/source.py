@@ -49,7 +49,9 @@ def _readings(row: dict[str, Any]) -> Readings:
 
 
 class FileFollower(Source[FileSource]):
-    """Files are known by their inode, so one that is renamed is read to its end, and never again.
+    """Reads new rows from a folder's files.
+
+    Files are known by their inode, so one that is renamed is read to its end, and never again.
 
     They are read in the order in which they were last written, and are never changed or moved.
     """
@@ -128,7 +130,10 @@ class FileFollower(Source[FileSource]):
         return files
 
     def _read(self, key: str, path: Path, finished: bool) -> None:
-        """A last line with no line end may be half written, so it is read only from a `finished` file."""
+        """Send a file's new rows.
+
+        A last line with no line end may be half written, so it is read only from a `finished` file.
+        """
         mark = self._marks.get(key, Mark())
         if mark.digest != _digest(path, mark.offset):  # emptied and begun again, or another file altogether
             mark = Mark()

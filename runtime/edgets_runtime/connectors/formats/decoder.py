@@ -24,7 +24,10 @@ class Decoder:
             return Decoded([], 0, [str(error)])
 
     def _documents(self, content: bytes) -> Iterable[Any]:
-        """Lines are parsed only as they are asked for, so too many of them are refused early."""
+        """The documents in a payload.
+
+        Lines are parsed only as they are asked for, so too many of them are refused early.
+        """
         if self._format == "influx":
             return line_protocol.parse(content.decode("utf-8-sig", errors="replace"))
         if self._format == "tag":

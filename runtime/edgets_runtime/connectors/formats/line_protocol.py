@@ -100,7 +100,7 @@ def _field(text: str) -> object:
 
 
 def _escaped(text: str, special: str = ",= ") -> str:
-    """A name can hold no line break, and a backslash would undo the escape after it. Both become `_`."""
+    """Escape a name. A line break, and a backslash that would undo the escape after it, become `_`."""
     return re.sub(f"[{special}]", r"\\\g<0>", re.sub(r"[\x00-\x1f]|\\(?=[,= ]|$)", "_", text))
 
 

@@ -34,7 +34,7 @@ class Scope:
         return self._outer.share(look) if found is None and self._outer else found
 
     def share(self, look: Look) -> Any:
-        """`find`, for an object that many records have in common."""
+        """Look a path up once, in an object that many records have in common."""
         if look not in self._found:
             try:
                 found = self.find(look)
@@ -97,7 +97,7 @@ class Template:
         self._parts = [JsonPath(part) if number % 2 else part for number, part in enumerate(parts) if part]
 
     def render(self, topic: Scope, record: Scope) -> str | None:
-        """None if an expression selects nothing."""
+        """Build the name, or give None if an expression selects nothing."""
         found = [part if isinstance(part, str) else _select(part, topic, record) for part in self._parts]
         return None if None in found or "" in found else "".join(map(_text, found))
 

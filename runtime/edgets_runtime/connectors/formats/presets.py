@@ -6,7 +6,7 @@ from edgets_runtime.site.schema import Format, Paths
 
 
 class Preset(NamedTuple):
-    """`stream` is the template that applies unless the source sets its own."""
+    """A named format. `stream` is the template that applies unless the source sets its own."""
 
     stream: str
     paths: Paths

@@ -10,7 +10,7 @@ Good = Literal["opcua"] | Sequence[bool | int | str] | None
 
 
 def judge(quality: object, good: Good) -> Bad | None:
-    """None if a value of this quality may be used. `good` lists the qualities, or names their scheme."""
+    """Why a value of this quality is bad, or None. `good` lists the good qualities, or names their scheme."""
     if quality is None:
         return None
     if isinstance(quality, dict):  # an OPC UA StatusCode, which leaves out a code of 0

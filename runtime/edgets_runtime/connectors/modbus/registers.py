@@ -24,7 +24,10 @@ def width(register: Register) -> int:
 
 
 def decode(words: Sequence[int], register: Register) -> float:
-    """`order` names the bytes as they arrive, with A the most significant."""
+    """The number that these words hold.
+
+    `order` names the bytes as they arrive, with A the most significant.
+    """
     if register.table in BIT_TABLES:
         return float(words[0])
     if register.order in ("CDAB", "DCBA"):
@@ -35,7 +38,10 @@ def decode(words: Sequence[int], register: Register) -> float:
 
 
 def blocks(registers: Sequence[Register]) -> Iterator[list[Register]]:
-    """Neighbours are read together. Holes are not bridged, since a PLC may refuse an address in one."""
+    """Group registers into requests.
+
+    Neighbours are read together. Holes are not bridged, since a PLC may refuse an address in one.
+    """
     block: list[Register] = []
     for register in sorted(registers, key=lambda register: (register.table, register.address)):
         if block and (

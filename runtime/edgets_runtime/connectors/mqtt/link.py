@@ -108,7 +108,7 @@ class Link:
         return self
 
     def __exit__(self, kind: type[BaseException] | None, *details: object) -> None:
-        """A clean goodbye cancels the will, so it is published by hand first."""
+        """Disconnect. A clean goodbye cancels the will, so it is published by hand first."""
         try:
             if kind is None:
                 if self.will:
@@ -219,7 +219,10 @@ def _drop(client: Client) -> None:
 
 
 def _why_closed(config: Broker, will: Will | None) -> str:
-    """MQTT 3.1.1 has no code for most refusals, so a guest asks the same in MQTT 5, which has."""
+    """Find out why the broker closed the connection.
+
+    MQTT 3.1.1 has no code for most refusals, so a guest asks the same in MQTT 5, which has.
+    """
     reasons: list[ReasonCode] = []
     client = Client(CallbackAPIVersion.VERSION2, _guest_id(), protocol=MQTTProtocolVersion.MQTTv5)
     client.on_connect = lambda client, data, flags, reason, properties: reasons.append(reason)

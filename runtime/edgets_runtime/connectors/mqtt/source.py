@@ -17,7 +17,10 @@ _TOPICS = "topics"  # the mark that lists the subscriptions of the broker's sess
 
 
 class MqttSubscriber(Source[MqttSource]):
-    """A message is acknowledged only once it is stored. Until then the broker keeps it for this session."""
+    """The source for MQTT topics.
+
+    A message is acknowledged only once it is stored. Until then the broker keeps it for this session.
+    """
 
     @classmethod
     def check(cls, config: MqttSource) -> None:

@@ -115,7 +115,10 @@ def _one_line(text: str) -> str:
 
 
 def _without_secrets(text: str, url: str, service: NotifyBase) -> str:
-    """Any longer word of an address may be a token, but for its host's name."""
+    """Mask an address's secrets in `text`.
+
+    Any longer word of an address may be a token, but for its host's name.
+    """
     words = {each for word in re.split(r"[/:@?&=,]", url) for each in (word, unquote(word)) if len(each) > 5}
     for word in sorted((words - {service.host}) | {service.password}, key=lambda each: -len(each or "")):
         text = text.replace(word, "***") if word else text

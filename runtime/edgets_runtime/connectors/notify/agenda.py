@@ -110,7 +110,10 @@ class Agenda:
         return [key for key, told in self.ledger.told.items() if told.rank == urgent and told.time <= latest]
 
     def remind(self, identifier: str, event: Event | None, now: float) -> None:
-        """`event` is the overdue alarm as it is now, or None if the monitor has forgotten it."""
+        """Queue a reminder, if the alarm still waits for somebody.
+
+        `event` is the overdue alarm as it is now, or None if the monitor has forgotten it.
+        """
         self.ledger.told[identifier].time = now
         if event is None:
             del self.ledger.told[identifier]
@@ -152,7 +155,10 @@ class Agenda:
             del queue.waiting[item.event.id]
 
     def _is_news(self, event: Event) -> bool:
-        """Alarms are, and whatever else the filter asks for by kind. `watch` tells of what is unwatched."""
+        """Whether people are told of it: an alarm, or a kind that the filter asks for.
+
+        `watch` tells of what is unwatched.
+        """
         wanted = self._config.filter
         asked_for = wanted.kinds is not None and (event.kind not in BLIND or event.kind == "gap")
         return wanted.passes(event) and (asked_for or alarm_priority(event) is not None)

@@ -96,7 +96,7 @@ class Writer:
 
 
 def _heading(item: Item) -> str:
-    """It comes first in a text message, which may be cut short, so it says the most."""
+    """A message's first line. It says the most, as a text message may be cut short."""
     event, priority = item.event, alarm_priority(item.event)
     lead = _LEADS.get(item.reason) or ("Started and ended" if event.end and priority else None)
     heading = f"{event.stream}: {name_of(event)}" + f" ({priority})" * bool(priority)

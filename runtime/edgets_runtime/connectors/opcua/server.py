@@ -31,7 +31,10 @@ Path = tuple[str, ...]
 
 
 class _Readers(UserManager):
-    """asyncua's own manager makes anyone who logs in as `admin` an administrator."""
+    """Lets clients read, and no more.
+
+    asyncua's own manager makes anyone who logs in as `admin` an administrator.
+    """
 
     def get_user(self, *arguments: Any, **options: Any) -> User:
         return User(role=UserRole.User)
@@ -63,7 +66,7 @@ class StateServer(Sink[OpcUaSink]):
                     return
 
     def _has_news(self) -> bool:
-        """An event is not sent as such. It only brings the next update forward."""
+        """Whether an event has come. It is not sent as such, and only brings the next update forward."""
         return bool(list(self.undelivered(0.2)))
 
     async def _server(self) -> Server:

@@ -54,7 +54,9 @@ def stamp(time: datetime | None) -> int | None:
 
 
 class Subscription:
-    """It uses the services directly, since asyncua's own class hides keep-alives and revised settings.
+    """Brings the changes of a server's nodes.
+
+    It uses the services directly, since asyncua's own class hides keep-alives and revised settings.
 
     Attributes:
         interval, sampling: In seconds, as the server revised them.

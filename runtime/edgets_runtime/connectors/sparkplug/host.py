@@ -33,7 +33,10 @@ class _Request:
 
 
 class HostApplication(Source[SparkplugSource]):
-    """Sparkplug has no stored sessions. After each connection, what is known of the nodes starts afresh."""
+    """The source for Sparkplug B.
+
+    Sparkplug has no stored sessions. After each connection, what is known of the nodes starts afresh.
+    """
 
     @classmethod
     def check(cls, config: SparkplugSource) -> None:
@@ -116,7 +119,10 @@ class HostApplication(Source[SparkplugSource]):
         return self.config.tags, self.port.channels
 
     def _ask_for_births(self, link: Link, now: float) -> None:
-        """A command travels at QoS 0 and may be lost, so it is repeated until the birth comes."""
+        """Send the rebirth commands that are due.
+
+        A command travels at QoS 0 and may be lost, so it is repeated until the birth comes.
+        """
         first, longest = _REBIRTH_SECONDS
         for node, request in list(self._requests.items()):
             if request.wanted and now >= request.due:

@@ -21,7 +21,10 @@ _EVENTS_AT_ONCE = 100
 
 
 class EdgeNode(Sink[SparkplugSink]):
-    """Each stream is a device with `Alarm`, `State`, `Alarms` and `Event`. Other events are the node's."""
+    """The sink for Sparkplug B.
+
+    Each stream is a device with `Alarm`, `State`, `Alarms` and `Event`. Other events are the node's.
+    """
 
     def __init__(self, config: SparkplugSink, port: Outbox) -> None:
         super().__init__(config, port)

@@ -92,7 +92,7 @@ def decode(content: bytes) -> Any:
 
 
 def name_of(metric: Any) -> str:
-    """Protobuf gives a name that is not UTF-8 as bytes. Those that do not fit are written like `\\xb0`."""
+    """A metric's name as text. Bytes in it that are not UTF-8 are written like `\\xb0`."""
     name: str | bytes = metric.name
     return name if isinstance(name, str) else name.decode(errors="backslashreplace")
 
@@ -136,7 +136,7 @@ def members(name: str, metric: Any) -> Iterator[tuple[str, Any]]:
 
 
 def encode(time: int | None, sequence: int | None, metrics: Iterable[tuple[str, bool | int | str]]) -> bytes:
-    """`time` is in milliseconds."""
+    """Make a payload. `time` is in milliseconds."""
     payload = Payload(timestamp=time, seq=sequence)
     for name, value in metrics:
         datatype, field = {

@@ -36,10 +36,10 @@ class Listener(Protocol):
     def heard(self, message: Message, readings: list[Readings]) -> None: ...
 
     def lost(self, stream: str, tags: list[str], *, reborn: bool) -> None:
-        """These tags' last values no longer hold."""
+        """Told when these tags' last values no longer hold."""
 
     def confused(self, node: str, problem: str) -> None:
-        """Only a new birth can mend what is known of this node."""
+        """Told when only a new birth can mend what is known of this node."""
 
 
 @dataclass
@@ -108,7 +108,7 @@ class Sessions:
             self._give_up(name)
 
     def _give_up(self, name: str) -> None:
-        """A change was missed, so any remembered value may be stale."""
+        """Stop waiting for a missing message. It held a change, so any remembered value may be stale."""
         node = self._gaps.pop(name)
         self._listener.confused(name, "one of its messages is missing")
         self._lose(node.births, reborn=False)
@@ -127,7 +127,7 @@ class Sessions:
             self._listener.lost(stream, list(birth.datatypes), reborn=reborn)
 
     def _apply(self, node: _Node, message: Message) -> None:
-        """A message may be applied long after it came, so its faults are reported and never raised."""
+        """Act on a message. That may be long after it came, so its faults are reported and never raised."""
         try:
             self._interpret(node, message)
         except DataError as error:

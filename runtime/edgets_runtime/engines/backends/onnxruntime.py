@@ -52,7 +52,10 @@ def linked_versions() -> dict[str, int]:
 
 
 class OnnxRuntime:
-    """`providers` gives the options of each GPU provider, best first. The first must be the one in use."""
+    """Runs a graph in onnxruntime.
+
+    `providers` gives the options of each GPU provider, best first. The first must be the one in use.
+    """
 
     def __init__(
         self, model: bytes, threads: int = 1, providers: Mapping[str, Mapping[str, str]] | None = None

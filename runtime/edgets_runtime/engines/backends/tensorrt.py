@@ -125,7 +125,10 @@ class TensorRT:
         return {name: buffer.host[:rows].copy() for name, buffer in self._outputs.items()}
 
     def _capture(self, stream: Stream, rows: int) -> None:
-        """A graph holds on to its context's state, so that context must never see another shape."""
+        """Record a CUDA graph for this batch size.
+
+        A graph holds on to its context's state, so that context must never see another shape.
+        """
         try:
             context = self._add_context()
             self._bind(context)

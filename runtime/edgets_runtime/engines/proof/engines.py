@@ -40,7 +40,10 @@ def packaged_engines(folder: Path) -> Iterator[OnnxFile]:
 
 
 def prove_engines(folder: Path) -> Iterator[Finding]:
-    """`folder` is for scratch files. With no GPU, TensorRT-RTX still builds each plan."""
+    """Try each packaged engine on each back end.
+
+    `folder` is for scratch files. With no GPU, TensorRT-RTX still builds each plan.
+    """
     gpu = find_gpu()
     with _cache_in(folder / "cache"):
         for file in packaged_engines(folder):

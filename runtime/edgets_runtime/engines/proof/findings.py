@@ -11,7 +11,10 @@ _MEND = "Mend any problem above it. If this one stays, send us the report."
 
 
 def attempt(subject: str, name: str, trial: Callable[[], tuple[str, bool]]) -> Finding:
-    """`trial` returns what it measured, and whether the answers were right."""
+    """Run a trial, and report how it ended.
+
+    `trial` returns what it measured, and whether the answers were right.
+    """
     try:
         measured, right = trial()
     except Exception as error:  # the trials after it must still run
