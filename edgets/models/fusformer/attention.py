@@ -47,6 +47,6 @@ class RelativeAttention(nn.Module):
 
 
 def _by_query(rows: Tensor, matrices: Tensor) -> Tensor:
-    """[batch, heads, queries, a] times a matrix for each query, [queries, a, b]: the reshaping of eq. 13."""
+    """Multiply [batch, heads, queries, a] by a matrix for each query, [queries, a, b], as in eq. 13."""
     product = rows.flatten(0, 1).transpose(0, 1) @ matrices
     return product.transpose(0, 1).unflatten(0, (-1, rows.shape[1]))

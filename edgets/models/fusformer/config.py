@@ -6,16 +6,18 @@ from edgets.training.settings import Count, Positive, Schedule, Share, Switch, i
 
 
 class Config(Schedule, frozen=True, kw_only=True):
-    """Attributes:
-    kernel, dilation: Of the causal convolution.
-    clip: The greatest distance between steps that has an edge of its own.
-    convolution: False leaves the local enhancement layer out.
-    relative: False gives ordinary attention, with no edges.
-    enrichment: False passes the covariates on as they are embedded.
-    gate: False leaves the GLU out of the static enrichment.
-    highway: Add a Gaussian process on the batch's summaries. The paper has none.
-    remembered: The most batches, the newest, that the Gaussian process is fitted to.
-    network: False leaves the paper's network out, so the Gaussian process stands alone.
+    """The sizes and switches of FusFormer.
+
+    Attributes:
+        kernel, dilation: Of the causal convolution.
+        clip: The greatest distance between steps that has an edge of its own.
+        convolution: False leaves the local enhancement layer out.
+        relative: False gives ordinary attention, with no edges.
+        enrichment: False passes the covariates on as they are embedded.
+        gate: False leaves the GLU out of the static enrichment.
+        highway: Add a Gaussian process on the batch's summaries. The paper has none.
+        remembered: The most batches, the newest, that the Gaussian process is fitted to.
+        network: False leaves the paper's network out, so the Gaussian process stands alone.
     """
 
     width: Count = 32

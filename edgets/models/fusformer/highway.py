@@ -63,7 +63,10 @@ class GaussianProcess(nn.Module):
 
 
 def _covariance(rows: Tensor, relevance: Tensor, sizes: Tensor) -> Tensor:
-    """`sizes` are the variances of the local part, the linear part and the noise."""
+    """The kernel's matrix between batches.
+
+    `sizes` are the variances of the local part, the linear part and the noise.
+    """
     points = rows * relevance
     squares = points.square().sum(dim=1)
     local = _similarity((squares[:, None] + squares - 2 * points @ points.T).clamp(min=0))

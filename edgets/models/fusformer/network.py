@@ -20,7 +20,10 @@ _MASKED = -1e4
 
 
 class Embedding(nn.Module):
-    """Section 4.1: projection, dilated causal convolution (eq. 6), and positions (eq. 2)."""
+    """Turns steps into tokens.
+
+    Section 4.1: projection, dilated causal convolution (eq. 6), and positions (eq. 2).
+    """
 
     frequencies: Tensor
 
@@ -36,7 +39,10 @@ class Embedding(nn.Module):
         self.register_buffer("frequencies", frequencies, persistent=False)
 
     def forward(self, window: Tensor, positions: Tensor) -> Tensor:
-        """`positions`, [batch, length], count from the batch's first step, so padding has negative ones."""
+        """Embed the steps.
+
+        `positions`, [batch, length], count from the batch's first step, so padding has negative ones.
+        """
         tokens = self.projection(window) * (positions >= 0)[..., None]
         if self.convolution is not None:
             local = self.convolution(functional.pad(tokens.transpose(1, 2), (self.reach, 0)))
@@ -80,7 +86,10 @@ class StaticEnrichment(nn.Module):
 
 
 class FusFormer(nn.Module):
-    """Figure 2. The temporal and the static features are joined, and give what the highway missed."""
+    """Predicts a batch's lab value.
+
+    Figure 2. The temporal and the static features are joined, and give what the highway missed.
+    """
 
     spread: Tensor
 
@@ -139,7 +148,10 @@ class FusFormer(nn.Module):
         return torch.cat([mean[:, 0], deviation, self._covariates(static, categories)], dim=1)
 
     def _covariates(self, static: Tensor, categories: Tensor | None) -> Tensor:
-        """A linear map of one-hot codes is an embedding. An unseen category, 0, has none."""
+        """The static numbers, and the categories as one-hot codes.
+
+        A linear map of one-hot codes is an embedding. An unseen category, 0, has none.
+        """
         parts = [static.clamp(-_BOUND, _BOUND)]
         for index, levels in enumerate(self.levels):
             assert categories is not None

@@ -82,7 +82,7 @@ class History:
         self._require_batches(len(stream_rows(table)))
 
     def layout(self, length: int) -> Layout:
-        """The steps are as short as lets nineteen batches in twenty fit."""
+        """How batches are resampled: on the shortest steps with which nineteen batches in twenty fit."""
         records, step = self.records, (self.step or SECOND) / SECOND
         durations = np.array([record.duration for record in records])
         means, shares = [], []
@@ -108,7 +108,10 @@ class History:
         )
 
     def manifest(self, length: int) -> Manifest:
-        """`max_gap` sets the time-out: three times the longest pause of nineteen batches in twenty."""
+        """Describe the engine's inputs.
+
+        `max_gap` sets the time-out: three times the longest pause of nineteen batches in twenty.
+        """
         pauses = [np.diff(record.seconds).max(initial=0) for record in self.records]
         steps = 3 * np.quantile(pauses, 0.95) * SECOND / (self.step or SECOND)
         return Manifest(

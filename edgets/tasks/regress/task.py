@@ -31,9 +31,11 @@ _EXAMPLES = 64
 
 
 class RegressSettings(Settings, frozen=True, kw_only=True):
-    """Attributes:
-    coverage: The share of lab values that the interval is to hold.
-    refit: Once the interval is set, train again on all batches, so that the newest are learned too.
+    """The settings for predicting a batch's lab value, whatever the model.
+
+    Attributes:
+        coverage: The share of lab values that the interval is to hold.
+        refit: Once the interval is set, train again on all batches, so that the newest are learned too.
     """
 
     coverage: Annotated[float, msgspec.Meta(ge=0.5, lt=1)] = 0.9
@@ -41,7 +43,7 @@ class RegressSettings(Settings, frozen=True, kw_only=True):
 
 
 class Sizes(msgspec.Struct, frozen=True):
-    """`Shape.details`: the static numbers, duration included, and the levels of each categorical column."""
+    """How many static numbers there are, duration included, and how many levels each category has."""
 
     statics: int
     levels: tuple[int, ...]
@@ -59,7 +61,9 @@ class BatchJob(Job):
 
 
 class Regressor(EngineModule):
-    """The network takes the same inputs, scaled, and returns the scaled lab value and the attention.
+    """All that a `regress` engine computes.
+
+    The network takes the same inputs, scaled, and returns the scaled lab value and the attention.
 
     Inputs:
         window: [batch, length, channels], with any padding first.

@@ -157,7 +157,10 @@ def _machines(
     first: datetime,
     last: datetime,
 ) -> tuple[list[Machine], list[Drift]]:
-    """A machine is a stream with evenly spaced rows, or one that is expected and has sent nothing."""
+    """Each machine's line of the report, and the drifting sensors.
+
+    A machine is a stream with evenly spaced rows, or one that is expected and has sent nothing.
+    """
     by_stream: defaultdict[str, list[Event]] = defaultdict(list)
     for event in during:
         by_stream[event.stream].append(event)

@@ -74,7 +74,7 @@ def report_page(report: Report, zone: tzinfo) -> bytes:
 
 
 def _staleness(report: Report, zone: tzinfo) -> str | None:
-    """A report on old readings must not pass for today's."""
+    """A warning if the readings are old, so that the report cannot pass for today's."""
     if report.newest is None:
         return "No stream has sent a reading."
     if (age := report.written - report.newest) > report.end - report.start:

@@ -21,7 +21,10 @@ from edgets_runtime.store.history.recorder import History
 
 
 def from_server(client: Client, hours: float, end: datetime | None) -> Report:
-    """With no `end` it ends now, unless no reading is that recent. Then it ends at the newest."""
+    """Fetch a report.
+
+    With no `end` it ends now, unless no reading is that recent. Then it ends at the newest.
+    """
 
     def ask(end: datetime | None) -> Report:
         query = urlencode({"hours": hours} | ({"end": to_text(end)} if end else {}))
@@ -39,7 +42,7 @@ def from_files(
     hours: float,
     end: datetime | None,
 ) -> Report:
-    """It ends at `end`, or at the last reading."""
+    """Score files, and report on them. It ends at `end`, or at the last reading."""
     if engine.manifest.task == "risk":
         raise ConfigError(f"{engine.name} watches slopes. Name a machine's --engine.")
     monitor = DurableMonitor([Assignment(engine)], rules=rules)

@@ -140,7 +140,7 @@ class SampleBatch:
         return found
 
     def readings(self, index: ChannelIndex) -> tuple[Floats, Flags | None]:
-        """`values` and `sent`, with just these channels, in their order."""
+        """Pick these channels out of `values` and `sent`, in their order."""
         if self.channels == index.names:
             values, sent = self.values, self.sent
         else:
@@ -154,7 +154,7 @@ class SampleBatch:
     def coded_readings(
         self, index: ChannelIndex, codes: Mapping[int, Mapping[str, int]]
     ) -> tuple[Floats, Flags | None]:
-        """`readings`, with each category as its code. An empty one counts as not sent."""
+        """Pick channels as `readings` does, with categories as codes. An empty one counts as not sent."""
         values, sent = self.readings(index)
         if not codes:
             return values, sent

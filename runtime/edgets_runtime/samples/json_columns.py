@@ -50,7 +50,10 @@ def count_samples(body: Mapping[str, Any]) -> int:
 def read_columns(
     body: Mapping[str, Any], count: int, kinds: ColumnKinds
 ) -> SampleBatch | list[dict[str, Any]]:
-    """If any cell needs a closer look, the samples come as objects, so that each is judged on its own."""
+    """Turn a body of columns into samples.
+
+    If any cell needs a closer look, the samples come as objects, so that each is judged on its own.
+    """
     streams, times, values = _each(body["streams"], count), _each(body.get("times"), count), body["values"]
     names = [name for name in values if kinds[name]]
     units = body.get("units")

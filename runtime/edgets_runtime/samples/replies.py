@@ -16,7 +16,7 @@ _STATUS_NAMES = objects(STATUSES)
 
 
 class Replies:
-    """Everything here is by place in the push.
+    """The status and results of each sample, by its place in the push.
 
     Attributes:
         samples: The batches that were offered to the engines.
@@ -45,7 +45,7 @@ class Replies:
         self._missing.append((places, channels))
 
     def report_marked(self, places: Indices, names: Sequence[str], missing: Flags) -> None:
-        """`missing` is [places, names]."""
+        """Report the channels that samples lack, from the flags `missing`, [places, names]."""
         self.report_missing(places, named(names, missing))
 
     def reject_failures(self) -> None:

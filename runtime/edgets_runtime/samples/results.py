@@ -81,7 +81,7 @@ class ResultBatch(Generic[F]):
 
     @property
     def found(self) -> F:
-        """`fields`, of a batch that is known to have results."""
+        """The `fields` of a batch that is known to have results."""
         assert self.fields is not None
         return self.fields
 
@@ -138,7 +138,7 @@ class ResultBatch(Generic[F]):
 
 
 def with_doubt(doubts: Flags | None, kind: str, marked: Flags | None) -> Flags | None:
-    """`doubts`, [rows, DOUBTS], with one more kind for the `marked` rows."""
+    """Add one more kind to `doubts`, [rows, DOUBTS], for the `marked` rows."""
     if marked is not None:
         doubts = np.zeros((len(marked), len(DOUBTS)), bool) if doubts is None else doubts
         doubts[:, DOUBTS.index(kind)] = marked
@@ -157,6 +157,6 @@ def with_marks(results: list[Result], doubts: Flags | None, shelved: Flags | Non
 
 
 def columns_of(results: Sequence[Result]) -> dict[str, Array]:
-    """`Presenter.as_columns`, for a task whose results are few or nested."""
+    """Turn objects into columns, for the `as_columns` of a task whose results are few or nested."""
     keys = dict.fromkeys(key for result in results for key in result)
     return {key: objects([each.get(key) for each in results]) for key in keys}

@@ -25,7 +25,10 @@ Codes = NDArray[np.int8]
 
 
 class Sample(msgspec.Struct, gc=False):
-    """`repeated` names the values that a source carried forward, since their sender reports only changes."""
+    """The readings of one stream at one time.
+
+    `repeated` names the values that a source carried forward, since their sender reports only changes.
+    """
 
     stream: str
     time: int

@@ -66,15 +66,15 @@ class TaskRunner(Stored, ABC):
 
     @abstractmethod
     def describe(self, streams: Sequence[str]) -> list[dict[str, Any]]:
-        """`describe_stream`, for each of these of its streams."""
+        """Describe each of these streams, as `describe_stream` does one."""
 
     @abstractmethod
     def acknowledged(self, stream: str) -> None:
-        """One of the stream's open events was acknowledged, which may release a latch."""
+        """Called when one of the stream's open events is acknowledged, which may release a latch."""
 
     @abstractmethod
     def adopt_events(self, stream: str) -> None:
-        """The stream's open events were set from outside. Go on from those, whatever it thought before."""
+        """Go on from the stream's open events, which were set from outside, whatever it thought before."""
 
     @abstractmethod
     def retire(self, stream: str, reason: str) -> None:

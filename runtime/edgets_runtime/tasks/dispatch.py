@@ -52,7 +52,7 @@ def with_rules(assignments: Sequence[Assignment], rules: Mapping[str, object]) -
 
 
 def overridden(defaults: Mapping[str, object], rules: Mapping[str, object]) -> dict[str, object]:
-    """`rules`, and the `defaults` that they leave alone. A table such as `high` is merged entry by entry.
+    """Lay `rules` over `defaults`. A table such as `high` is merged entry by entry.
 
     >>> overridden({"high": {"oil": 90, "air": 40}, "on_delay": 5}, {"high": {"Oil": 80}})
     {'high': {'air': 40, 'Oil': 80}, 'on_delay': 5}

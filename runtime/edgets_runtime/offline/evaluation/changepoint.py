@@ -165,7 +165,10 @@ def _judge(trial: Trial, alarms: Mapping[Series, list[float]], watched: float) -
 
 
 def _cusum_alarms(trial: Trial, series: Series) -> list[float]:
-    """Alarms on several targets within the tolerance are one, as the engine's are."""
+    """The times of the baseline's alarms.
+
+    Alarms on several targets within the tolerance are one, as the engine's are.
+    """
     times = []
     for name in trial.runner.targets:
         values = trial.readings(series, name)

@@ -67,7 +67,9 @@ def read_beside_log(read: Callable[[Roles], Table], roles: Roles) -> Table:
 def read_fault_log(
     path: Path, given: Roles, found: Roles, notes: Notes, machines: Machines | None = None
 ) -> list[Entry]:
-    """`given` are the user's options, and `found` the roles with which the data was read.
+    """Read a maintenance log's entries.
+
+    `given` are the user's options, and `found` the roles with which the data was read.
 
     If the data is of one of the log's `machines`, only its entries are returned.
     """

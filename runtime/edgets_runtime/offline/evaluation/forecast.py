@@ -29,7 +29,7 @@ _BY_CHANNEL = (
 
 
 class _Sums:
-    """Errors are summed as they come, since all forecasts of a long file would not fit in memory.
+    """Sums errors as they come, since all forecasts of a long file would not fit in memory.
 
     Attributes:
         count, inside: [horizon, channels]
@@ -49,7 +49,10 @@ class _Sums:
         self._drawn_until: dict[Series, int] = {}
 
     def add(self, series: Series, time: float, last: Floats, parts: Floats) -> None:
-        """`last` is the window's newest row. `parts` is [forecast, lower and upper; horizon, channels]."""
+        """Compare one forecast with what came.
+
+        `last` is the window's newest row. `parts` is [forecast, lower and upper; horizon, channels].
+        """
         due, slack = time + self._ahead, min(self._trial.step, self._trial.interval) / 2
         rows = np.searchsorted(series.times, due - slack).clip(max=len(series.times) - 1)
         came = np.abs(series.times[rows] - due) <= slack

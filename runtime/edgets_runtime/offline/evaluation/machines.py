@@ -29,7 +29,7 @@ class Machines(NamedTuple):
 
     @classmethod
     def of(cls, table: Table, data: object, named: str | None) -> "Machines":
-        """`data` is what the table was read from."""
+        """Name the machines of a table. `data` is what the table was read from."""
         paths = data if isinstance(data, list | tuple) else [data]
         files = [bare_name(Path(each)) for each in paths if isinstance(each, str | Path)]
         return cls([] if table.streams is None else sorted(set(table.streams.tolist())), files, named)
@@ -75,7 +75,10 @@ class Machines(NamedTuple):
         )
 
     def _is_in_files(self, name: str) -> bool:
-        """ "T01" and "wind_T01" are each the machine of a file of either name, but "T1" is not."""
+        """Whether a data file is named after this machine.
+
+        "T01" and "wind_T01" are each the machine of a file of either name, but "T1" is not.
+        """
         own, files = _spaced(name), [] if self.streams or self.named else [*map(_spaced, self.files)]
         return any(own in file or (file in own and re.search(r"\d", file)) for file in files)
 

@@ -45,7 +45,9 @@ def evaluate(
     tolerance: float | None = None,
     brief: bool = False,
 ) -> Evaluation:
-    """Each task is judged by the module of its name. The arguments are the options of `edgets evaluate`.
+    """Measure an engine on data.
+
+    Each task is judged by the module of its name. The arguments are the options of `edgets evaluate`.
 
     `brief` leaves out the tables that are dear to make, and that only the JSON and the report show.
     """

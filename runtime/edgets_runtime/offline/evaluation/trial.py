@@ -121,7 +121,7 @@ class Trial:
         return {"false_alarms": count, **daily}
 
     def label_by_column(self, labels: NDArray[np.object_]) -> None:
-        """Each unbroken run of one label is a fault."""
+        """Take the faults from a column. Each unbroken run of one label is a fault."""
         self.labelled = True
         for series in self.series.values():
             own = series.labels = np.where(is_fault(labels[series.rows]), labels[series.rows], "")
@@ -131,7 +131,10 @@ class Trial:
                     series.faults.append(Fault(series.times[first], series.times[after - 1], own[first]))
 
     def label_by_log(self, entries: Sequence[Entry]) -> None:
-        """Each entry is a fault. One that falls between two rows marks the later."""
+        """Take the faults from a log.
+
+        Each entry is a fault. One that falls between two rows marks the later.
+        """
         if not self.timed:
             raise DataError("The data has no times, so ranges of time cannot label it. Use --label-column.")
         self.labelled = True
@@ -180,7 +183,7 @@ class Trial:
             yield from self.results_in(replies)
 
     def results_in(self, replies: Replies) -> Iterator[tuple[ResultBatch[Any], list[Series], Floats]]:
-        """`results`, for one push."""
+        """The results of one push, as `results` gives them."""
         for results in replies.results:
             for row in np.flatnonzero(results.status == STOPPED):
                 self.series[results.streams[row]].stops.append(results.times[row] / self._unit)

@@ -22,7 +22,10 @@ def detector_verdict(
     faults: Sequence[Figures],
     episodes: Sequence[Figures],
 ) -> list[str]:
-    """The first sentence is the headline. `faults` and `episodes` are the tables of faults and of alarms."""
+    """Sum a detector's figures up in sentences.
+
+    The first sentence is the headline. `faults` and `episodes` are the tables of faults and of alarms.
+    """
     say = Wording(trial)
     alarms = _counted(own["alarms"], "alarm")
     if faults:
@@ -76,7 +79,7 @@ def _false_alarms(figures: Figures) -> str:
 
 
 def _has_a_week(trial: Trial, figures: Figures) -> bool:
-    """A monthly rate from less would mislead."""
+    """Whether a week was watched. A monthly rate from less would mislead."""
     return trial.timed and figures["time_watched"] >= 7 * 86_400
 
 

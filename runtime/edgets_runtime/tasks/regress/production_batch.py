@@ -143,7 +143,10 @@ class ProductionBatch(Stored):
 
 @dataclass(frozen=True)
 class Encoded:
-    """`inputs` are the graph's, for one batch. `doubts` gives the columns behind each kind of doubt."""
+    """A batch, made ready for the graph.
+
+    `inputs` are the graph's, for one batch. `doubts` gives the columns behind each kind of doubt.
+    """
 
     inputs: dict[str, NDArray[Any]]
     steps: int
@@ -152,7 +155,10 @@ class Encoded:
 
 
 def encode(record: Record, layout: Layout, length: int) -> Encoded:
-    """A short batch is padded at the front. A long one gets wider steps, so all of it is used."""
+    """Resample a batch.
+
+    A short batch is padded at the front. A long one gets wider steps, so all of it is used.
+    """
     stride = max(layout.stride, record.duration / length)
     steps = min(length, int(record.duration / stride) + 1)
     means = _bin_means(record, stride, steps)
@@ -200,7 +206,7 @@ def encode(record: Record, layout: Layout, length: int) -> Encoded:
 
 
 def _bin_means(record: Record, width: float, count: int) -> NDArray[np.float64]:
-    """[count, channels], with NaN where a bin has no reading."""
+    """The mean of each bin: [count, channels], with NaN where it has no reading."""
     bins = np.minimum((record.seconds / width).astype(int), count - 1)
     read = np.isfinite(record.values)
     sums, counts = np.zeros((2, count, record.values.shape[1]))

@@ -59,7 +59,10 @@ class _Ended(NamedTuple):
 
 
 class Regress(PerStreamRunner[BatchState]):
-    """A stream is watched only while its batch is open. The rule `silence` is the time-out."""
+    """Gathers batches, and predicts each as it ends.
+
+    A stream is watched only while its batch is open. The rule `silence` is the time-out.
+    """
 
     columns = ("prediction", "lower", "upper")
     formats = dict.fromkeys(columns, ".7g")
@@ -176,7 +179,10 @@ class Regress(PerStreamRunner[BatchState]):
         return result
 
     def _announce(self, state: BatchState, kind: str, start: int, end: int, details: Result) -> None:
-        """The event is over as it is made, so it is announced once, and the stream can be forgotten."""
+        """Announce a batch's end.
+
+        The event is over as it is made, so it is announced once, and the stream can be forgotten.
+        """
         stream = state.events.stream
         event = Event(
             id=event_id(self.engine.name, stream, kind, start, self.log.site),
