@@ -49,7 +49,7 @@ class Readings:
     acceptances: Sequence[Acceptance] = field(default=())
 
     def with_rows(self, other: "Readings") -> "Readings":
-        """Its own row is kept where both have one."""
+        """Add another's rows. Its own row is kept where both have one."""
         _, kept = np.unique(np.append(self.times, other.times), return_index=True)
         arrays = {name: each for name, each in vars(self).items() if isinstance(each, np.ndarray)}
         joined: dict[str, Any] = {
@@ -72,7 +72,10 @@ def mode_channels(manifest: Manifest) -> tuple[str, ...]:
 
 
 def read_box(directory: Path, engine: Engine, start: int) -> Box:
-    """The server may be running. `start` is the earliest time, in microseconds."""
+    """Read a detector's rules and streams from a state directory.
+
+    The server may be running. `start` is the earliest time, in microseconds.
+    """
     store = read_store(directory)
     same = [name for name, each in store.setup.items() if each["hash"] == engine.sha256]
     served = engine.name if engine.name in same or not same else same[0]

@@ -27,7 +27,7 @@ _SAME_SHARE = 0.01  # two shares of time that differ by less are the same
 
 
 class Figure(NamedTuple):
-    """`better` is 1 if more is better, -1 if less is, and 0 if nobody knows."""
+    """One line of the comparison. `better` is 1 if more is better, -1 if less is, and 0 if nobody knows."""
 
     name: str
     old: float
@@ -54,7 +54,10 @@ class Comparison(NamedTuple):
 
 
 class Replay(NamedTuple):
-    """`scored` and `alarm` have an entry for each row, and `starts` the first row of each alarm."""
+    """What one engine made of a stream's rows.
+
+    `scored` and `alarm` have an entry for each row, and `starts` the first row of each alarm.
+    """
 
     scored: Flags
     alarm: Flags

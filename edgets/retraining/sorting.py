@@ -60,7 +60,10 @@ def memory(manifest: Manifest) -> int:
 
 
 def sort_rows(readings: Readings, logged: Flags, engine: Engine) -> Sorted:
-    """`logged` are the rows that a maintenance log covers, and `engine` is the one in service."""
+    """Decide what each of a stream's rows is used for.
+
+    `logged` are the rows that a maintenance log covers, and `engine` is the one in service.
+    """
     times, manifest = readings.times, engine.manifest
     margin, learned = memory(manifest) * manifest.step, manifest.provenance.get(LEARNED, ())
     accepted = [each for each in readings.acceptances if each.holds_for(engine) or each.id in learned]

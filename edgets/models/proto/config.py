@@ -9,7 +9,9 @@ from edgets_runtime.core.errors import ConfigError
 
 
 class Config(gin.Config, frozen=True, kw_only=True):
-    """The schedule is that of the episodes. GIN's sizes count only with no `--from`.
+    """The settings of the classifier.
+
+    The schedule is that of the episodes. GIN's sizes count only with no `--from`.
 
     Attributes:
         shots: Support windows of each class in an episode. `batch_size` is its number of queries.

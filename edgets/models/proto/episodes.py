@@ -28,7 +28,9 @@ def prototypical_loss(support: Tensor, queries: Tensor, answers: Tensor) -> Tens
 
 
 class TrainingEpisodes:
-    """A batch is one episode, with as many queries as indices, spread evenly over its classes.
+    """Draws episodes for the training loop.
+
+    A batch is one episode, with as many queries as indices, spread evenly over its classes.
 
     Neighbouring windows share most of their rows, and matching those teaches nothing. So each episode cuts
     a class in two at a random place, and draws the support from one side and the queries from the other.

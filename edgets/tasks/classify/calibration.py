@@ -29,7 +29,10 @@ _MISLABELLED = 0.01  # so that a few hopeless windows do not flatten every confi
 
 @torch.no_grad()
 def find_classes(network: nn.Module, job: LabelledJob) -> Classes:
-    """Held-out windows are measured against prototypes that they had no part in. Then all windows count."""
+    """Work out each class's prototype and reach.
+
+    Held-out windows are measured against prototypes that they had no part in. Then all windows count.
+    """
 
     def embed(ends: Tensor) -> NDArray[np.float64]:
         windows = job.windows(ends)
@@ -61,7 +64,10 @@ def find_classes(network: nn.Module, job: LabelledJob) -> Classes:
 
 
 def _fit_temperature(distances: list[NDArray[np.float64]], candidates: NDArray[np.float64]) -> float:
-    """`distances` has [windows, classes] for each class. Each class counts alike."""
+    """Choose the softmax temperature under which the true classes are likeliest.
+
+    `distances` has [windows, classes] for each class. Each class counts alike.
+    """
 
     def likelihood(temperature: float) -> float:
         total = 0.0

@@ -29,10 +29,12 @@ class Split:
 
 @dataclass(frozen=True, kw_only=True)
 class LabelledJob(Job):
-    """Attributes:
-    scaled: [rows, channels], all classes end to end, as the network sees them.
-    usual: [channels], the best guess at a healthy plant's readings, scaled alike.
-    parent: The network of the run that `--from` named.
+    """What a classifier is trained from.
+
+    Attributes:
+        scaled: [rows, channels], all classes end to end, as the network sees them.
+        usual: [channels], the best guess at a healthy plant's readings, scaled alike.
+        parent: The network of the run that `--from` named.
     """
 
     scaled: Tensor

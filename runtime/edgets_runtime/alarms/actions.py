@@ -13,11 +13,13 @@ MAX_ACTIONS = 100  # of one event or stream
 
 
 class Action(msgspec.Struct, frozen=True, kw_only=True):
-    """Attributes:
-    action: `acknowledge`, `shelve`, `unshelve`, `label`, `accept`, `undo_accept` or `retire`.
-    time: By the box's clock.
-    by: The name that the person gave. Nothing checks it.
-    details: The `seconds` of a shelving, the `label` that was given, or the `shifts` that were accepted.
+    """A record of what a person did about an event or a stream.
+
+    Attributes:
+        action: `acknowledge`, `shelve`, `unshelve`, `label`, `accept`, `undo_accept` or `retire`.
+        time: By the box's clock.
+        by: The name that the person gave. Nothing checks it.
+        details: The `seconds` of a shelving, the `label` that was given, or the `shifts` that were accepted.
     """
 
     action: str

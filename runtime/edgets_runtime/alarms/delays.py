@@ -27,7 +27,9 @@ class Activity(NamedTuple):
 
 
 class Delays(StreamArrays):
-    """A condition must last for `on` steps before it counts, and be gone for `off` steps before it ends.
+    """On-delays and off-delays for many streams.
+
+    A condition must last for `on` steps before it counts, and be gone for `off` steps before it ends.
 
     >>> over = np.array([1, 0, 1, 1, 1, 0]) > 0
     >>> Delays(on=2, off=0).of_series(np.ones(6, int), over, ~over).tolist()
@@ -49,15 +51,15 @@ class Delays(StreamArrays):
         self.on[slot], self._push[slot] = on, 0
 
     def firmly_on(self, slot: int) -> Flags:
-        """It is on, and no off-delay is running."""
+        """Whether it is on, with no off-delay running."""
         return np.asarray(self.on[slot] & (self._push[slot] == 0))
 
     def busy(self, slots: Indices) -> Flags:
-        """It is on, or a delay is running."""
+        """Whether it is on, or a delay is running."""
         return np.asarray(self.on.take(slots, axis=0) | (self._push.take(slots, axis=0) != 0))
 
     def idle(self, by: ByStream) -> bool:
-        """All these streams are off, with no delay running. Rows that raise nothing would change nothing."""
+        """Whether all these streams are off with no delay running, so that quiet rows change nothing."""
         return not some(self.busy(by.streams))
 
     def update(
@@ -104,7 +106,10 @@ class Delays(StreamArrays):
 
 
 class Latch(StreamArrays):
-    """An alarm is on while its cause is. With `latching`, it stays on until somebody acknowledges it."""
+    """Holds alarms for acknowledgement.
+
+    An alarm is on while its cause is. With `latching`, it stays on until somebody acknowledges it.
+    """
 
     unstored = ("on", "_unseen")
 

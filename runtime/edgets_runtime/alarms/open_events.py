@@ -90,7 +90,10 @@ class OpenEvents(Stored):
         return self.open[key]
 
     def shelve(self, shelved: bool, action: Action | None = None) -> None:
-        """`action` is that of a person, who may also be shelving again for longer."""
+        """Mark the open events as shelved, or no longer.
+
+        `action` is that of a person, who may also be shelving again for longer.
+        """
         if shelved != self.shelved or (shelved and action):
             self.shelved = shelved
             for key, event in self.open.items():

@@ -34,13 +34,15 @@ class Rules(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class AlarmRules(Rules, frozen=True, kw_only=True):
-    """Attributes:
-    on_delay: How long the score must stay over the threshold to raise an alarm. Two steps.
-    off_delay: How long it must stay under the deadband to clear it. Five steps.
-    deadband: The share of the threshold by which the score must fall below it.
-    latching: An alarm stays until it is acknowledged.
-    threshold: Replaces the engine's threshold for `score`.
-    threshold_mode: One `fixed` limit on the score, a limit for each `channel`, or a `drifting` one.
+    """The rules that turn a detector's scores into alarms.
+
+    Attributes:
+        on_delay: How long the score must stay over the threshold to raise an alarm. Two steps.
+        off_delay: How long it must stay under the deadband to clear it. Five steps.
+        deadband: The share of the threshold by which the score must fall below it.
+        latching: An alarm stays until it is acknowledged.
+        threshold: Replaces the engine's threshold for `score`.
+        threshold_mode: One `fixed` limit on the score, a limit for each `channel`, or a `drifting` one.
     """
 
     on_delay: Seconds | None = None

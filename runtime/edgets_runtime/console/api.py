@@ -121,7 +121,7 @@ class ConsoleApi:
     def _newest_range(
         self, stream: str, state: dict[str, Any] | None, engines: Engines, seconds: int
     ) -> tuple[int, int]:
-        """It ends at the stream's own newest time, whatever the box's clock says."""
+        """The range of a live chart. It ends at the stream's newest time, whatever the box's clock says."""
         end = parse_time(state["time"]) if state else int(self._history.trend(stream, points=1).ends.sum())
         span = seconds * 10**6 or max((_usual_span(manifest) for manifest, _ in engines.values()), default=0)
         return max(end - span, EARLIEST), end

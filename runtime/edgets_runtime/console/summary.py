@@ -147,7 +147,10 @@ class AlarmSummary:
     def stream(
         self, name: str, state: dict[str, Any] | None, limit: int
     ) -> tuple[Summary | None, list[Entry]]:
-        """`state` is from `Monitor.streams`. A batch that has ended has none, but still has events."""
+        """One stream's summary and events.
+
+        `state` is from `Monitor.streams`. A batch that has ended has none, but still has events.
+        """
         if state:
             self._changed.add(name)  # it may just have been shelved, which is no event
         events = [event for event in self._with_ended(_open_events(state)) if event.stream == name]
@@ -164,7 +167,10 @@ class AlarmSummary:
         return summaries
 
     def _summary(self, state: dict[str, Any], returned: set[str]) -> Summary:
-        """`returned` are the streams with an alarm that has ended and still waits."""
+        """A stream's line in the list.
+
+        `returned` are the streams with an alarm that has ended and still waits.
+        """
         events, has_returned = _open_events(state), state["stream"] in returned
         alarms = [*filter(is_alarm, events)]
         if state["shelved"]:
@@ -247,7 +253,7 @@ def _pressing(event: Event) -> tuple[int, float]:
 
 
 def _natural(name: str) -> str:
-    """P-9 comes before P-10."""
+    """A sorting key by which P-9 comes before P-10."""
     return re.sub(r"\d+", lambda digits: digits[0].zfill(12), name.casefold())
 
 

@@ -29,7 +29,10 @@ _DIGITS = 5  # of a line's spread, so that a northing keeps its millimetres
 
 
 class Line(NamedTuple):
-    """`lower` and `upper` are the edges of one shaded interval, and `least` and `most` those of a spread."""
+    """One series of a chart.
+
+    `lower` and `upper` are the edges of one shaded interval, and `least` and `most` those of a spread.
+    """
 
     name: str
     values: NDArray[Any]
@@ -74,7 +77,10 @@ def chart(
 
 
 def score_chart(title: str, x: Floats, score: Floats, threshold: Floats, **options: Any) -> Chart:
-    """A fault may score a thousand times the threshold, which a linear axis would press onto zero."""
+    """Chart a score against its threshold, on a logarithmic axis if need be.
+
+    A fault may score a thousand times the threshold, which a linear axis would press onto zero.
+    """
     limit = np.fmax.reduce(threshold, initial=0)
     logarithmic = bool(np.fmax.reduce(score, initial=0) > 8 * limit > 0)
     lines = Line("score", np.maximum(score, limit / 100) if logarithmic else score)

@@ -22,7 +22,7 @@ _UPLOT_FILES = {
 
 
 class Page(NamedTuple):
-    """`policy` is the Content-Security-Policy, which `html` also carries."""
+    """A finished page. `policy` is the Content-Security-Policy, which `html` also carries."""
 
     html: bytes
     policy: str

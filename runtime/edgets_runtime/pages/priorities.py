@@ -24,7 +24,7 @@ _NUMERALS: dict[events.Priority, Priority] = {"urgent": "1", "high": "2", "mediu
 
 
 def alarm_priority(event: Event) -> events.Priority | None:
-    """`low` to `urgent`, also for an alarm that was stored with none. None for an event that is no alarm.
+    """An alarm's priority, even if it was stored with none. None for an event that is no alarm.
 
     A kind that is not known here is an alarm, so that it cannot go unseen.
     """

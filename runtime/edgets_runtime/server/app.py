@@ -24,7 +24,10 @@ from edgets_runtime.site.schema import Server
 
 
 def create_app(service: Service, server: Server, on_failure: Callable[[BaseException], object]) -> ASGIApp:
-    """`on_failure` is called if the service can no longer be kept up, and must stop the server."""
+    """Put the routes and the upkeep together.
+
+    `on_failure` is called if the service can no longer be kept up, and must stop the server.
+    """
     worker, console_api = Worker(service.monitor.score), ConsoleApi(service.monitor, service.history)
     routes = v1.routes(service, worker) + slopes.routes(service.monitor, worker)
     routes += acceptances.routes(service.monitor, worker) + upkeep.routes(service, server)
@@ -50,7 +53,10 @@ def create_app(service: Service, server: Server, on_failure: Callable[[BaseExcep
         return Response(await worker.call(render, service), media_type=CONTENT_TYPE)
 
     async def keep_up() -> None:
-        """The watchdog is fed only while the event loop, the worker and the monitor's lock all answer."""
+        """Tend the service once a second.
+
+        The watchdog is fed only while the event loop, the worker and the monitor's lock all answer.
+        """
         try:
             while service.monitor.failure is None:
                 await worker.call(service.tick)

@@ -51,7 +51,10 @@ class Deployment:
         [self._old] = [each for each in monitor.engines if each.name == self._path.stem]
 
     def deploy(self, content: bytes, action: Action, *, force: bool) -> Outcome:
-        """`force` overrules the replay's objections, but never the self-test."""
+        """Test an engine, and put it into service.
+
+        `force` overrules the replay's objections, but never the self-test.
+        """
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, f"{self._old.name}.onnx")
             path.write_bytes(content)
@@ -73,7 +76,10 @@ class Deployment:
         return outcome
 
     def roll_back(self, action: Action) -> Outcome:
-        """It is not replayed: going back must be able to end the alarms of an engine that was forced in."""
+        """Put the engine before back into service.
+
+        It is not replayed: going back must be able to end the alarms of an engine that was forced in.
+        """
         if not (path := self._before(self._old.sha256)).exists():
             raise ConfigError(
                 f"The {self._old.name} in service was not deployed, so no earlier one was kept."

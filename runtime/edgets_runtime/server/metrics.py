@@ -26,7 +26,7 @@ class _Collector(Collector):
         self._service = service
 
     def collect(self) -> Iterator[Metric]:
-        """Every series has the site's name, if there is one."""
+        """Give all metrics. Every series has the site's name, if there is one."""
         site = self._service.monitor.site
         for metric in (*self._own(), *ProcessCollector(registry=None).collect()):
             if site:

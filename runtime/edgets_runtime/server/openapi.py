@@ -26,7 +26,10 @@ from edgets_runtime.tasks.risk.actions import SlopeAction
 
 
 class Sample(msgspec.Struct):
-    """`time` is RFC 3339 or an epoch number; without it, the arrival time. A bad reading is null."""
+    """The readings of one stream at one time.
+
+    `time` is RFC 3339 or an epoch number; without it, the arrival time. A bad reading is null.
+    """
 
     stream: str
     values: dict[str, float | bool | str | None]

@@ -30,7 +30,7 @@ State = dict[str, Any]  # of one stream under one engine, as `describe_stream` g
 
 
 class Rehearsal(NamedTuple):
-    """`streams` of the `serving` were replayed, with `rows` rows in all."""
+    """What a replay found. `streams` of the `serving` were replayed, with `rows` rows in all."""
 
     serving: int
     streams: int
@@ -95,7 +95,10 @@ def _objections(stream: str, live: State, new: State | None, more_in_alarm: floa
 
 
 def _is_same_fault(old: Event, new: Event) -> bool:
-    """Another engine may group the sensors into other parts, so one sensor in common is enough."""
+    """Whether a new engine's alarm stands for an old one's.
+
+    Another engine may group the sensors into other parts, so one sensor in common is enough.
+    """
     alike = None in (old.subject, new.subject) or old.subject == new.subject
     as_grave = old.kind == new.kind or rank(alarm_priority(new)) > rank(alarm_priority(old))
     return as_grave and (alike or not set(old.channels).isdisjoint(new.channels))
@@ -112,7 +115,10 @@ def _open_alarms(state: State) -> list[Event]:
 
 
 def _chosen(live: dict[str, State]) -> list[str]:
-    """Streams in alarm and quiet ones take turns, so that neither kind crowds out the other."""
+    """The streams to replay.
+
+    Streams in alarm and quiet ones take turns, so that neither kind crowds out the other.
+    """
     kinds = ([name for name in live if bool(_open_alarms(live[name])) == wanted] for wanted in (True, False))
     return [name for pair in zip_longest(*kinds) for name in pair if name is not None][:MOST_STREAMS]
 

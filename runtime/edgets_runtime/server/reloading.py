@@ -26,7 +26,7 @@ class SiteFile:
         self._requested = False
 
     def request_reload(self) -> None:
-        """It takes no lock, so a signal handler may call it."""
+        """Ask for the file to be read again. It takes no lock, so a signal handler may call it."""
         self._requested = True
 
     def take_request(self) -> bool:
@@ -60,7 +60,10 @@ class Reloader:
         self._seen = self._tried = self._signature()
 
     def check(self, monitor: DurableMonitor) -> None:
-        """A change counts once the files have stayed the same from one call to the next."""
+        """Put a changed engine file into service.
+
+        A change counts once the files have stayed the same from one call to the next.
+        """
         before, self._seen = self._seen, self._signature()
         if self._seen != before or self._seen == self._tried:
             return

@@ -24,7 +24,10 @@ _M_ARENA_MAX = -8  # glibc's malloc.h
 
 
 def serve(read: Callable[[list[str]], Site]) -> None:
-    """`read` gives the site, and adds its mistakes to a list. It is called again at each SIGHUP."""
+    """Run a site until it is stopped.
+
+    `read` gives the site, and adds its mistakes to a list. It is called again at each SIGHUP.
+    """
     site_file = SiteFile(read)
     if hasattr(signal, "SIGHUP"):
         signal.signal(signal.SIGHUP, lambda number, frame: site_file.request_reload())
@@ -51,13 +54,16 @@ def serve(read: Callable[[list[str]], Site]) -> None:
 
 
 def _share_one_heap() -> None:
-    """glibc gives each thread a heap, and each would keep room for a whole batch, though they take turns."""
+    """Save memory by making all threads share a heap.
+
+    glibc gives each thread a heap, and each would keep room for a whole batch, though they take turns.
+    """
     if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "gnu_get_libc_version"):
         libc.mallopt(_M_ARENA_MAX, 1)
 
 
 def _bind(server: Server) -> socket.socket:
-    """It takes no connection until it is told to listen."""
+    """Take the port. It takes no connection until it is told to listen."""
     listener = socket.socket(socket.AF_INET6 if ":" in server.host else socket.AF_INET)
     try:
         if os.name == "posix":  # there it only allows a restart while old connections linger

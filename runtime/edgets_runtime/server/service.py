@@ -106,7 +106,10 @@ class Service:
             self.monitor.close()
 
     def _report_no_samples(self, now: float) -> None:
-        """Sources and expected streams have their own notices. This one is for a site that lists neither."""
+        """Raise `no_data` on a box that nothing has reached.
+
+        Sources and expected streams have their own notices. This one is for a site that lists neither.
+        """
         listed = self._site.sources or self._site.expected_streams
         if listed or self.serves_inference or any(runner.streams for runner in self.monitor.runners):
             self._in_use_at = now

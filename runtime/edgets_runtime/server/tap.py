@@ -136,7 +136,7 @@ class SourceTap:
         return f"{name} = {value}" + ("" if channel else " (not read)")
 
     def _say(self, lines: list[str]) -> None:
-        """A sender's text must not reach the terminal as control codes."""
+        """Print lines. A sender's text must not reach the terminal as control codes."""
         plain = ("".join(each if each.isprintable() else " " for each in line) for line in lines)
         self._write("\n".join(f"{self.port.key}: {line}" for line in plain))
 

@@ -37,7 +37,7 @@ class Filter(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=Tr
         return self.streams is None or any(fnmatchcase(stream, pattern) for pattern in self.streams)
 
     def passes(self, event: Event, priority: Priority | None = None) -> bool:
-        """`priority` stands in for that of an event that is no alarm."""
+        """Whether the sink gets this event. `priority` stands in for that of an event that is no alarm."""
         if self.kinds is not None and event.kind not in self.kinds:
             return False
         if self.min_priority and rank(alarm_priority(event) or priority) < rank(self.min_priority):

@@ -35,7 +35,7 @@ Address = Annotated[int, Meta(ge=0, le=65_535)]
 
 
 def split_url(url: str, *schemes: str) -> SplitResult:
-    """Its errors never quote the URL, which may hold a secret."""
+    """Check and split a URL. Its errors never quote the URL, which may hold a secret."""
     try:
         parts = urlsplit(url)
         sound = parts.scheme in schemes and bool(parts.hostname) and parts.port != 0 and url.isprintable()

@@ -9,7 +9,10 @@ from edgets_runtime.core.errors import ConfigError
 
 
 class Secret(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """`{ env = "NAME" }` or `{ file = "path" }`. The value is read when needed, so no repr can show it."""
+    """Where a password or a token is kept.
+
+    `{ env = "NAME" }` or `{ file = "path" }`. The value is read when needed, so no repr can show it.
+    """
 
     env: str | None = None
     file: Path | None = None

@@ -10,8 +10,10 @@ _AHEAD = 30 * 86_400  # seconds; a shorter jump at a start cannot be told from a
 
 
 class BoxClock:
-    """`now` is for silence and shelving. It never goes back, and between runs it moves on as the wall clock
-    did. So a wrong wall clock may end a shelf early, and cannot prolong it beyond its own length of running.
+    """Keeps the box's own time through restarts and wrong wall clocks.
+
+    `now` is for silence and shelving. It never goes back, and between runs it moves on as the wall clock did.
+    So a wrong wall clock may end a shelf early, and cannot prolong it beyond its own length of running.
 
     `in_service` is for retention. It counts only while edgets runs, so no wall clock can age anything.
     """

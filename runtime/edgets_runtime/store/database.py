@@ -82,7 +82,7 @@ def _unseal(body: object) -> Any:
 
 
 def _move_into(folder: Path, *paths: Path) -> None:
-    """`folder` lies beside the files."""
+    """Move files, durably, into a folder that lies beside them."""
     for path in filter(Path.exists, paths):
         path.rename(folder / path.name)
     sync_folder(folder)
@@ -198,7 +198,7 @@ class Database:
         return folder
 
     def set_aside_spool(self) -> Path | None:
-        """If `journal` found it damaged. The database itself stays."""
+        """Move the spool away, if `journal` found it damaged. The database itself stays."""
         if not (self._spool and self._spool_damaged):
             return None
         folder = self._spool.path.parent

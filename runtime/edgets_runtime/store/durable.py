@@ -40,7 +40,9 @@ _SINK = "sink "  # what the name of each sink's mark starts with
 
 
 class DurableMonitor(Monitor):
-    """Each call is stored, with the events that it caused, before it returns or anyone hears of them.
+    """A `Monitor` whose state outlives the process.
+
+    Each call is stored, with the events that it caused, before it returns or anyone hears of them.
 
     A restart loads the last checkpoint, and repeats the calls since through the engines and rules of that
     time, announcing nothing. Only then do today's engines and rules take over, as in `reconfigure`.
@@ -99,7 +101,10 @@ class DurableMonitor(Monitor):
     def push(
         self, samples: Samples, marks: Mapping[str, object] | None = None, *, explain: bool = False
     ) -> list[Reply]:
-        """`marks` say how far a source has read. They are stored with these samples or not at all."""
+        """Score and store samples.
+
+        `marks` say how far a source has read. They are stored with these samples or not at all.
+        """
         return self.score(samples, marks).as_objects(explain)
 
     def score(self, samples: Samples, marks: Mapping[str, object] | None = None) -> Replies:
@@ -239,7 +244,7 @@ class DurableMonitor(Monitor):
             return self._store.marks.get(name)
 
     def set_mark(self, name: str, value: object) -> None:
-        """It is stored with the next call."""
+        """Note how far a source or a sink has come. It is stored with the next call."""
         with self._lock:
             self._store.mark(name, value)
 

@@ -7,14 +7,17 @@ ENGINE_CHANGED = "engine_changed"
 
 
 class EngineChange(NamedTuple):
-    """`old` and `new` are hashes. One is None for an engine that was added or removed."""
+    """One engine that was changed.
+
+    `old` and `new` are hashes. One is None for an engine that was added or removed.
+    """
 
     name: str
     old: str | None
     new: str | None
 
     def details(self, how: str) -> dict[str, object]:
-        """`how` ends the sentence."""
+        """The details of its event. `how` ends the sentence in them."""
         name, old, new = self.name, (self.old or "")[:12], (self.new or "")[:12]
         what = f"was changed from {old} to {new}"
         if not (old and new):
@@ -23,7 +26,10 @@ class EngineChange(NamedTuple):
 
 
 def changes_between(before: Mapping[str, str], now: Mapping[str, str]) -> Iterator[EngineChange]:
-    """Each has the hashes by the engines' names. The same file under a new name is no change."""
+    """Compare two sets of engines.
+
+    Each has the hashes by the engines' names. The same file under a new name is no change.
+    """
     renamed = {before[name] for name in before.keys() - now} & {now[name] for name in now.keys() - before}
     for name in sorted(before.keys() | now):
         old, new = before.get(name), now.get(name)

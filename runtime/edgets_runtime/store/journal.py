@@ -24,7 +24,7 @@ _ARGUMENTS = {
 
 
 class Call(NamedTuple):
-    """`now` is the monitor's clock at the time."""
+    """One entry of the journal. `now` is the monitor's clock at the time."""
 
     kind: str
     now: float
@@ -107,7 +107,10 @@ def _from_version_2(kind: str, now: float, arguments: list[Any]) -> Call:
 
 
 def _batches_of_version_2(stored: Sequence[Any]) -> Iterator[SampleBatch | list[Sample]]:
-    """It kept a sample as a list, and whole rows of many streams as a mapping."""
+    """Read samples as version 2 stored them.
+
+    It kept a sample as a list, and whole rows of many streams as a mapping.
+    """
     for kind, entries in groupby(stored, type):
         if kind is dict:
             yield from (

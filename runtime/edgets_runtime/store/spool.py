@@ -14,7 +14,9 @@ _WRITE_BEHIND = 2**20  # bytes
 
 
 class Spool:
-    """Records are written end to end. Only the database knows where each is, and whether it counts.
+    """An append-only file.
+
+    Records are written end to end. Only the database knows where each is, and whether it counts.
 
     Its failures are raised as SQLite's are, since they are met in the same way.
 
@@ -45,7 +47,7 @@ class Spool:
         return start
 
     def read(self, start: int, length: int) -> bytes:
-        """Whatever is there, which may be less."""
+        """Read `length` bytes, or as many of them as are there."""
         with _as_database_error(), suppress(FileNotFoundError), self.path.open("rb") as file:
             file.seek(start)
             return file.read(length)

@@ -35,7 +35,9 @@ Snapshot = Iterable[tuple[str, str, object]]
 
 
 class Retention(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """An ended event is kept for `days` of running, and while it is among the last `events` announcements.
+    """How long events are kept.
+
+    An ended event is kept for `days` of running, and while it is among the last `events` announcements.
 
     The outbox holds the last `events` announcements for a sink that is out of reach.
     """
@@ -83,7 +85,7 @@ class StateStore:
         return list(self._unsaved)
 
     def open(self) -> None:
-        """Whatever is damaged is left out from here on, and named in `damage`."""
+        """Open the database. Whatever is damaged is left out from here on, and named in `damage`."""
         database = self.database
         if database.path and database.path.with_name(_UNSAVED).exists():
             self.damage.append(
@@ -109,7 +111,7 @@ class StateStore:
             self.damage.append(f"Some of the last samples were damaged, and are left out. See {folder}.")
 
     def mark(self, name: str, value: object) -> None:
-        """It is stored with the next write."""
+        """Note a mark. It is stored with the next write."""
         self.marks[name] = value
         self._unsaved_marks.add(name)
 
@@ -234,7 +236,7 @@ class StateStore:
 
 
 def _content_of(engine: Engine) -> Callable[[], bytes | None]:
-    """None for an engine that has no file, or whose file has been replaced since it was loaded."""
+    """A reader of the engine's file. It gives None if there is none, or it was replaced since the load."""
 
     def read() -> bytes | None:
         with suppress(EdgetsError):

@@ -236,7 +236,10 @@ class Archive:
         self.store(tier, [(number, *part, pending, uptime) for number, part in enumerate(parts, first)])
 
     def store(self, tier: int, parts: Sequence[tuple[int, Group, Array, bool, float]]) -> None:
-        """Each part is a chunk's id, group and records, whether it is pending, and when it was written."""
+        """Write chunks.
+
+        Each part is a chunk's id, group and records, whether it is pending, and when it was written.
+        """
         chunks, bodies = [], []
         for number, group, records, pending, written in parts:
             times = int(records["time"].min()), int(last_times(records).max())
@@ -328,7 +331,7 @@ class Archive:
             raise Damaged("its tables cannot be read") from error
 
     def settle(self, group: Group, tier: int) -> None:
-        """The next tier now has the summary of these pending chunks."""
+        """Note that the next tier now has the summary of these pending chunks."""
         self._run(
             f"UPDATE chunks SET pending = 0 WHERE {_OF_GROUP} AND tier = ? AND pending = 1", *group.key, tier
         )

@@ -35,7 +35,7 @@ class Header(NamedTuple):
 
 
 def sealed(header: Header, records: Array, seed: int) -> bytes:
-    """`seed` is a checksum of the chunk's place in the archive, so that no other's records pass for its."""
+    """A chunk's body. `seed` is a checksum of its place in the archive, which ties the records to that."""
     text, checksums = msgspec.msgpack.encode(header), _checksums(records, seed)
     size = _HEAD.size + len(text) + records.nbytes + checksums.nbytes
     return b"".join(

@@ -170,7 +170,10 @@ class HistoryReader:
         return tail.arrived
 
     def _check_sequence(self, tails: Sequence[int], moved: int) -> None:
-        """Tails are numbered in a row, so one that is neither in the archive nor on disk shows."""
+        """Report a tail that has gone.
+
+        Tails are numbered in a row, so one that is neither in the archive nor on disk shows.
+        """
         if self.directory and len([each for each in tails if each > moved]) < max(tails, default=0) - moved:
             self._report(
                 f"Earlier rows are lost: {FILE_NAME} was emptied or replaced, or a tail was deleted."
@@ -247,7 +250,10 @@ def _unreadable(directory: Path | None, error: sqlite3.Error | OSError) -> DataE
 
 
 def _recover_residuals(columns: dict[Column, Statistics], complete: dict[Column, Flags]) -> None:
-    """Summaries of version 1 have none. Where every row had both values, the mean is known all the same."""
+    """Work out the residuals of old summaries.
+
+    Summaries of version 1 have none. Where every row had both values, the mean is known all the same.
+    """
     for column, residual in columns.items():
         if column.kind == "residual":
             reading, expected = Column("reading", column.name), column._replace(kind="expected")

@@ -37,7 +37,10 @@ _SCRUB_BYTES, _SCRUB_SECONDS = 2**20, 7 * 86_400  # each time that it is tended,
 
 
 class HistoryLimits(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields=True):
-    """Every row is kept for `days` of running time, and summaries for ever, while they fit in `megabytes`."""
+    """How much history is kept.
+
+    Every row is kept for `days` of running time, and summaries for ever, while they fit in `megabytes`.
+    """
 
     days: Annotated[float, msgspec.Meta(gt=0, le=1e6)] = 90
     megabytes: Annotated[int, msgspec.Meta(ge=16, le=10**8)] = 2000
@@ -108,7 +111,10 @@ class History(HistoryReader):
             return " ".join([self._losses.popleft() for _ in range(len(self._losses))]) or None
 
     def close(self) -> None:
-        """The tail stays, for the next start to move: that server may already hold the directory."""
+        """Stop writing.
+
+        The tail stays, for the next start to move: that server may already hold the directory.
+        """
         with self._lock:
             self._finish_move()
             self._mover.shutdown()
@@ -183,7 +189,10 @@ class History(HistoryReader):
                 self._scrub_at = time.monotonic() + _SCRUB_SECONDS
 
     def _attend_to_flaw(self, directory: Path, flaw: str) -> None:
-        """A repair makes a copy. With no room for one, the damage stays, and reads go on passing over it."""
+        """Start a repair of the archive.
+
+        A repair makes a copy. With no room for one, the damage stays, and reads go on passing over it.
+        """
         self._archive.flaw = None
         if shutil.disk_usage(directory).free - _LEFT_FREE > (directory / FILE_NAME).stat().st_size:
             self._start_repair(directory, Damaged(flaw))
@@ -244,7 +253,7 @@ class History(HistoryReader):
             super()._check_sequence(tails, moved)
 
     def _report_flaw(self, flaw: str) -> None:
-        """`tend` has the archive repaired, and reports that."""
+        """Say nothing yet: `tend` has the archive repaired, and reports that."""
 
     def _report(self, damage: str) -> None:
         if damage not in self._reported:

@@ -14,7 +14,10 @@ _KEY = [("stream", "<i4"), ("time", "<i8")]  # the stream's number, and microsec
 
 @lru_cache(256)
 def row_type(columns: int, dtype: str) -> np.dtype[Any]:
-    """`revises` is 1 for a row that takes the place of the one before it, which has the same time."""
+    """The record of one row.
+
+    `revises` is 1 for a row that takes the place of the one before it, which has the same time.
+    """
     return np.dtype([*_KEY, ("revises", "<u4"), ("values", dtype, (columns,))])
 
 
@@ -34,7 +37,7 @@ def last_times(records: Array) -> Integers:
 
 
 def joined(parts: Sequence[Array]) -> Array:
-    """`np.concatenate`, which copies records a field at a time and so takes far longer."""
+    """Join arrays of records. `np.concatenate` copies them a field at a time, and takes far longer."""
     return np.frombuffer(b"".join(part.data for part in parts), parts[0].dtype)
 
 

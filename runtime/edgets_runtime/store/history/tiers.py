@@ -37,7 +37,10 @@ def _is_due(group: Group, chunks: int, size: float) -> bool:
 
 
 def trim(archive: Archive, uptime: float, row_seconds: float, most_bytes: int) -> None:
-    """Age is counted in the server's running time, and order is that of arrival. No clock sways either."""
+    """Drop what is too old, or does not fit.
+
+    Age is counted in the server's running time, and order is that of arrival. No clock sways either.
+    """
     while (oldest := archive.oldest(ROWS)) and uptime - oldest[1].written > row_seconds:
         _drop(archive, ROWS, *oldest, uptime)
     while archive.used_bytes() > most_bytes:
@@ -49,7 +52,7 @@ def trim(archive: Archive, uptime: float, row_seconds: float, most_bytes: int) -
 
 
 def _drop(archive: Archive, tier: int, group: Group, chunk: Chunk, uptime: float) -> None:
-    """A pending chunk is only summarised. Its turn comes again."""
+    """Drop a chunk. A pending chunk is only summarised. Its turn comes again."""
     if chunk.pending:
         _roll_up(archive, group, tier, uptime)
     else:

@@ -24,7 +24,7 @@ MAX_LESSONS = 500
 
 
 class _Content(msgspec.Struct, frozen=True, kw_only=True):
-    """`last_number` outlives an undo, so that no number ever means two lessons."""
+    """The file's JSON. `last_number` outlives an undo, so that no number ever means two lessons."""
 
     format_version: int = FORMAT_VERSION
     engine_hash: str
@@ -99,7 +99,10 @@ class LessonStore:
 
     @contextmanager
     def _editing(self) -> Iterator[_Content]:
-        """A server and `edgets teach` may write at once, and neither may lose the other's lesson."""
+        """Read the lessons under a lock, to change them.
+
+        A server and `edgets teach` may write at once, and neither may lose the other's lesson.
+        """
         try:
             with _locked(self.path.parent):
                 yield self._read()
@@ -138,7 +141,10 @@ def _stamp(path: Path) -> tuple[int, ...] | None:
 
 @contextmanager
 def _locked(folder: Path) -> Iterator[None]:
-    """The folder is locked, since each write replaces the file. Windows has no such lock."""
+    """Keep other writers out.
+
+    The folder is locked, since each write replaces the file. Windows has no such lock.
+    """
     if sys.platform == "win32":
         yield
         return

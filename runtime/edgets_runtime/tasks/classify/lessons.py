@@ -21,10 +21,12 @@ _MARGIN = 1.3  # times the lesson's own scatter
 
 
 class Lesson(msgspec.Struct, frozen=True, kw_only=True):
-    """Attributes:
-    source: The files, or the event, that the windows came from.
-    time: When it was taught from files, or when its event began.
-    centre, scatter: Their mean embedding, and their root mean square distance from it.
+    """A fault that was taught after training, summed up from its windows.
+
+    Attributes:
+        source: The files, or the event, that the windows came from.
+        time: When it was taught from files, or when its event began.
+        centre, scatter: Their mean embedding, and their root mean square distance from it.
     """
 
     number: int = 0
@@ -43,7 +45,7 @@ def summarise(embeddings: NDArray[np.floating]) -> tuple[NDArray[np.float64], fl
 
 
 def checked_label(label: str, known: Iterable[str]) -> str:
-    """`label`, spelt as its class already is. Letter case must not split one fault in two."""
+    """Check a label, and spell it as its class already is, so that letter case cannot split a fault."""
     label = label.strip()
     if not (0 < len(label) <= MAX_LABEL_LENGTH and label.isprintable()):
         raise DataError(f"A label is printable text of 1 to {MAX_LABEL_LENGTH} characters.")

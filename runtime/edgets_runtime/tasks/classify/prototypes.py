@@ -52,14 +52,17 @@ class Classes(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class Naming(NamedTuple):
-    """`confidence` is the probability of `label` among the known classes, and None for `unknown`."""
+    """What one window is called.
+
+    `confidence` is the probability of `label` among the known classes, and None for `unknown`.
+    """
 
     label: str
     confidence: float | None
 
 
 def squared_distances(embeddings: NDArray[np.floating], centres: NDArray[np.float64]) -> NDArray[np.float64]:
-    """[batch, centres]. Row by row, since a matrix product's rounding would depend on the batch."""
+    """Squared distances, [batch, centres]. A matrix product's rounding would depend on the batch."""
     return np.array([np.square(centres - embedding).sum(axis=1) for embedding in embeddings])
 
 
@@ -72,7 +75,10 @@ def widened(reach: float, gap: float) -> float:
 
 
 class Classifier:
-    """A class may have several prototypes, and is as near as the nearest. `leeway` scales every reach."""
+    """Names embeddings.
+
+    A class may have several prototypes, and is as near as the nearest. `leeway` scales every reach.
+    """
 
     def __init__(self, prototypes: Sequence[Prototype], temperature: float, leeway: float = 1.0) -> None:
         self.prototypes = sorted(prototypes, key=lambda each: each.label)

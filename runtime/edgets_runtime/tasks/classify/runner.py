@@ -38,13 +38,16 @@ MAX_REMEMBERED = 200  # ended events that can still be taught from
 
 
 class ClassifyRules(Rules, frozen=True, kw_only=True):
-    """`reach` scales how far from its prototype a window may be. Lower gives `unknown` more often."""
+    """A classifier's rules.
+
+    `reach` scales how far from its prototype a window may be. Lower gives `unknown` more often.
+    """
 
     reach: Positive = 1.0
 
 
 class Namings(NamedTuple):
-    """`confidence` is NaN for `unknown`."""
+    """A classifier's results, as columns. `confidence` is NaN for `unknown`."""
 
     label: Objects
     confidence: Floats
