@@ -6,6 +6,7 @@ import math
 from importlib.metadata import version
 
 import msgspec
+import numpy as np
 import torch
 
 from edgets.models import find_model
@@ -102,7 +103,7 @@ def run_training(request: Request, table: Table, deadline: float = math.inf) -> 
 
 
 def _digest(table: Table) -> str:
-    digest = hashlib.sha256(table.values.tobytes())
+    digest = hashlib.sha256(np.ascontiguousarray(table.values).data)
     if table.times is not None:
         digest.update(table.times.tobytes())
     for column in (table.streams, table.labels, *table.text.values()):

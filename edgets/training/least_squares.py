@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from edgets.training.windows import Windows
+from edgets_runtime.core.progress import tracked
 
 Moments = tuple[Tensor, Tensor]  # XᵀX and XᵀY
 
@@ -16,7 +17,7 @@ _MOST_WINDOWS = 50_000
 def moments(windows: Windows, rows_of: Callable[[Tensor], tuple[Tensor, Tensor]]) -> Moments:
     """Summed a batch at a time. `rows_of` turns a batch of windows into X and Y, [..., rows, columns]."""
     gram = cross = torch.zeros((), dtype=torch.float64)
-    for indices in windows.spread(_MOST_WINDOWS).split(1024):
+    for indices in tracked(windows.spread(_MOST_WINDOWS).split(1024), "Fitting the regression"):
         inputs, outputs = (each.double() for each in rows_of(windows[indices]))
         gram, cross = gram + inputs.mT @ inputs, cross + inputs.mT @ outputs
     return gram, cross

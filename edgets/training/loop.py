@@ -15,6 +15,7 @@ from tqdm import tqdm
 from edgets.training.job import Job
 from edgets.training.settings import Schedule
 from edgets_runtime.core.errors import ConfigError
+from edgets_runtime.core.progress import Progress
 
 log = logging.getLogger(__name__)
 
@@ -69,6 +70,7 @@ def optimise(network: nn.Module, objective: Objective, schedule: Schedule, job: 
         disable=None if job.progress else True,  # None shows it only on a terminal
         unit="batch",
     )
+    progress = Progress("Training the network", (schedule.epochs - len(history)) * steps)
     with bar, _threads_for(network):
         while len(history) < schedule.epochs and _epochs_since_best(history) < schedule.patience:
             epoch = len(history) + 1
@@ -84,7 +86,7 @@ def optimise(network: nn.Module, objective: Objective, schedule: Schedule, job: 
                 nn.utils.clip_grad_norm_(network.parameters(), 1.0)
                 optimiser.step()
                 total += loss.detach()
-                bar.update()
+                (progress.advance if bar.disable else bar.update)(1)
 
             history.append(
                 {"training": total.item() / steps, "validation": _validate(network, objective, job)}

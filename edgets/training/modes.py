@@ -15,6 +15,8 @@ _FOREVER = 2**31 - 1  # steps
 def with_modes(table: Table) -> tuple[Table, tuple[Factor, ...], tuple[Channel, ...]]:
     """The table with those channels after its own, their factors, and their entries for a manifest."""
     factors = tuple(Factor.of(name, table.text[name]) for name in table.roles.categorical)
+    if not factors:
+        return table, (), ()
     # A category may be sent only when it changes, so no row waits for one.
     channels = tuple(
         Channel(name=each.name, low=1, high=len(each.levels), hold=_FOREVER, sparse=True) for each in factors

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from edgets.training.channels import describe_channel
 from edgets_runtime.core.errors import DataError
+from edgets_runtime.core.progress import tracked
 from edgets_runtime.engines.manifest import Channel, Manifest
 from edgets_runtime.streams.rows import Rows
 from edgets_runtime.streams.table_rows import grid_series
@@ -65,7 +66,7 @@ def _describe_channels(table: Table, step: int | None, max_gap: int) -> tuple[Ch
     steps = row_times(table, step) / (step or 1e6)
     streams = list(stream_rows(table).values())
     channels = []
-    for name, column in zip(table.channels, table.values.T, strict=True):
+    for name, column in zip(tracked(table.channels, "Describing the channels"), table.values.T, strict=True):
         read = [rows[np.isfinite(column[rows])] for rows in streams]
         values = column[np.concatenate(read)]
         if not len(values):
@@ -95,20 +96,27 @@ def to_series(
     A usable row has NaN for a channel that is lost.
     """
     times = row_times(table, manifest.step if manifest.step_seconds else None)
-    values = table.values[:, [table.channels.index(name) for name in manifest.names]]
+    columns = [table.channels.index(name) for name in manifest.names]
     offsets = np.array([channel.offset for channel in manifest.channels])
+
+    def entries(rows: Rows) -> NDArray[np.float32]:
+        return (rows.known() - offsets).astype(np.float32)
 
     series, held_out = [], []
     for rows in stream_rows(table).values():
         pieces = np.split(rows, np.flatnonzero(np.diff(excluded[rows])) + 1)
         kept = [piece for piece in pieces if len(piece) and not excluded[piece[0]]]
-        found = [grid_series(manifest, times[piece], values[piece], usable, Rows.known) for piece in kept]
+        found = [
+            grid_series(manifest, times[piece], table.values[np.ix_(piece, columns)], usable, entries)
+            for piece in kept
+        ]
         count = sum(len(each.age) for each in found)
         series += found
         held_out.append(np.arange(count) >= count - round(count * validation))
-    joined = np.concatenate([np.empty((0, len(offsets))), *(each.values for each in series)])
     return Series(
-        values=(joined - offsets).astype(np.float32),
+        values=np.concatenate(
+            [np.empty((0, len(offsets))), *(each.values for each in series)], dtype=np.float32
+        ),
         age=np.concatenate([np.arange(0), *(each.age for each in series)]),
         held_out=np.concatenate(held_out),
     )

@@ -3,6 +3,13 @@
 import torch
 from torch import Tensor
 
+_CELLS_AT_ONCE = 2**17
+
+
+def batch_size(length: int, channels: int) -> int:
+    """How many windows to run at once: enough to hide the cost of a call, and few enough to stay in cache."""
+    return max(_CELLS_AT_ONCE // (length * channels), 32)
+
 
 class Windows:
     """The windows of `length` rows that end at the rows `ends`. Only a batch is ever copied."""

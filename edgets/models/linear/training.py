@@ -17,7 +17,7 @@ def fit(network: nn.Module, config: Config, shape: Shape, job: SeriesJob) -> Non
     def rows_of(windows: Tensor) -> tuple[Tensor, Tensor]:
         batch = windows.double()
         batch = (batch - ridge.anchor(batch[:, :context])).clamp(-WILD, WILD)
-        return ridge.rows(batch[:, :context]), ridge.rows(batch[:, context:])
+        return ridge.inputs(batch[:, :context]), ridge.rows(batch[:, context:])
 
     training, validation = (moments(part, rows_of) for part in job.windows(context + horizon, horizon))
     ridge.weight.copy_(solve_ridge(training, validation, config.penalty))

@@ -9,14 +9,15 @@ from torch import Tensor
 
 from edgets.tasks.detect.detector import Detector, root_mean_squares
 from edgets.tasks.detect.regression import FOLDS
-from edgets.tasks.detect.whitening import expected_drift, fit_whitening, given_conditions, without_faults
+from edgets.tasks.detect.whitening import expected_drift, whitening_given, without_faults
 from edgets.training.budget import Budget, lowest_within
 from edgets.training.job import LEAST_WINDOWS, SeriesJob
-from edgets.training.windows import Windows
+from edgets.training.windows import Windows, batch_size
 from edgets_runtime.alarms.delays import Delays
 from edgets_runtime.alarms.rules import AlarmRules, alarm_delays
 from edgets_runtime.alarms.thresholds import fit_tail
 from edgets_runtime.core.arrays import Floats
+from edgets_runtime.core.progress import tracked
 from edgets_runtime.engines.manifest import Thresholds
 
 _MOST_WINDOWS = 8192  # of each part, to fit the whitening
@@ -47,7 +48,7 @@ class Calibration:
         self._held_out = torch.arange(len(self._terms)) >= min(len(training), _MOST_WINDOWS)
         self._response = _shift_response(detector, training)
         self._drift = np.tensordot(
-            expected_drift(job.scaled.double().numpy(), room), self._response.double().numpy(), 1
+            expected_drift(job.scaled.numpy(), room), self._response.double().numpy(), 1
         )
         detector.whitening.copy_(self._whitening(torch.ones_like(self._held_out)))
 
@@ -55,7 +56,9 @@ class Calibration:
         """From the tail of the held-out scores."""
         # A window that helped to fit the whitening scores too low, so each fold is scored without its own.
         whitened = []
-        for fold in self._held_out.nonzero()[:, 0].tensor_split(_HELD_OUT_FOLDS):
+        for fold in tracked(
+            self._held_out.nonzero()[:, 0].tensor_split(_HELD_OUT_FOLDS), "Setting thresholds"
+        ):
             others = torch.ones_like(self._held_out).index_fill(0, fold, False)
             whitened.append(_whiten(self._terms[fold], self._whitening(others)))
         scores, channel_scores = (output.numpy() for output in root_mean_squares(torch.cat(whitened)))
@@ -86,8 +89,8 @@ class Calibration:
         ends = np.flatnonzero(series.age >= length - 1)
         windows = Windows(self._job.scaled, torch.from_numpy(ends), length)
         terms = _cleaned(self._terms_of(windows, torch.arange(len(windows))))
-        scores, channel_scores = np.zeros(len(series)), np.zeros(series.values.shape)
-        for block in torch.arange(len(windows)).tensor_split(FOLDS):
+        scores, channel_scores = np.zeros(len(series)), np.zeros_like(series.values)
+        for block in tracked(torch.arange(len(windows)).tensor_split(FOLDS), "Whitening the scores"):
             first, last = windows.starts[block[[0, -1]]]
             whitening = self._whitening((self._starts < first) | (self._starts > last))
             scores[ends[block]], channel_scores[ends[block]] = root_mean_squares(
@@ -101,21 +104,21 @@ class Calibration:
         return np.asarray((threshold / scores.clamp(min=1e-9) * self._detector.scaler.scale).double().numpy())
 
     def _terms_of(self, windows: Windows, chosen: Tensor) -> Tensor:
-        return torch.cat([self._detector.terms(windows[batch]) for batch in chosen.split(256)])
+        """[windows, terms, channels]."""
+        shape = self._detector.shape
+        terms, size = torch.empty(len(chosen), 3, shape.channels), batch_size(shape.window, shape.channels)
+        for start in tracked(range(0, len(chosen), size), "Scoring the history"):
+            terms[start : start + size] = self._detector.terms(windows[chosen[start : start + size]])
+        return terms
 
     def _whitening(self, chosen: Tensor) -> Tensor:
         """[terms, channels, channels], from these of the windows. The conditions' columns are zero."""
-        parts = [self._terms[chosen & part].double().numpy() for part in (~self._held_out, self._held_out)]
-        seen, held_out = (part if len(part) >= LEAST_WINDOWS / 2 else np.concatenate(parts) for part in parts)
+        parts = [chosen & part for part in (~self._held_out, self._held_out)]
+        parts = [part if part.sum() >= LEAST_WINDOWS / 2 else chosen for part in parts]
         steps, whitening = self._detector.shape.horizon, np.zeros(self._detector.whitening.shape)
-        watched = np.delete(np.arange(whitening.shape[1]), list(self._conditions))
         for term, overlap in enumerate((steps, 1, steps)[: self._scored]):
-            rest = given_conditions(np.concatenate(parts)[:, term], self._conditions)
-            own = fit_whitening(
-                seen[:, term] @ rest, held_out[:, term] @ rest, self._drift[:, term] @ rest, overlap
-            )
-            # The score is a mean over all channels, and must still be about 1.
-            whitening[term][:, watched] = rest @ own * (len(rest) / len(watched)) ** 0.5
+            seen, held_out = (self._terms[part, term].double().numpy() for part in parts)
+            whitening[term] = whitening_given(self._conditions, seen, held_out, self._drift[:, term], overlap)
         return torch.from_numpy(whitening * (len(whitening) / self._scored) ** 0.5).float()
 
 
@@ -164,6 +167,5 @@ def _shift_response(detector: Detector, training: Windows) -> Tensor:
     """[channels, terms, channels]: what a lasting shift of one in each scaled channel does to the terms."""
     windows = training[training.spread(8)]
     still = detector.terms(windows)
-    return torch.stack(
-        [(detector.terms(windows + shift) - still).mean(dim=0) for shift in torch.eye(windows.shape[2])]
-    )
+    shifts = tracked(torch.eye(windows.shape[2]).unbind(), "Measuring each channel's effect on the score")
+    return torch.stack([(detector.terms(windows + shift) - still).mean(dim=0) for shift in shifts])

@@ -9,6 +9,7 @@ from edgets.tasks.scaler import Scaler
 from edgets.training.job import WILD
 from edgets.training.series import Series
 from edgets_runtime.core.arrays import Floats
+from edgets_runtime.core.progress import tracked
 from edgets_runtime.tasks.detect.relations import same_rows
 
 _PENALTY = 0.003  # of a channel's variance
@@ -31,7 +32,7 @@ def filled_in(series: Series, scaler: Scaler, seed: int) -> tuple[Series, Floats
     out, random = np.isnan(scaled), np.random.default_rng(seed)
     filled, gappy = np.nan_to_num(scaled).clip(-WILD, WILD), np.flatnonzero(out.any(axis=1))
     precision = precision_of(filled)
-    for _ in range(_FILLING_ROUNDS if len(gappy) else 0):
+    for _ in tracked(range(_FILLING_ROUNDS if len(gappy) else 0), "Filling in missing readings"):
         noisy = filled.copy()
         for alike, key in same_rows(out[gappy]):
             rows, channels = gappy[alike], np.frombuffer(key, bool)

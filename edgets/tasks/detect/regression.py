@@ -16,7 +16,7 @@ from edgets.training.job import WILD, SeriesJob, stage
 from edgets.training.loop import Objective, optimise
 from edgets.training.settings import Schedule
 from edgets.training.windows import Windows
-from edgets_runtime.core.arrays import Flags, Floats
+from edgets_runtime.core.arrays import Flags, Floats, Integers
 
 log = logging.getLogger(__name__)
 
@@ -26,10 +26,13 @@ _NETWORK_MUST_GAIN = 0.03  # of the absolute error on the held-out rows
 _SCHEDULE = Schedule(epochs=10, batch_size=256, windows_per_epoch=32_768, learning_rate=0.02, decay=0.8)
 
 
-def fit_baselines(expectation: Expectation, scaler: Scaler, job: SeriesJob, out: Flags) -> Floats:
-    """Return the scaled residuals, [rows, channels], each from a fit that did not see its block of time.
+def fit_baselines(
+    expectation: Expectation, scaler: Scaler, job: SeriesJob, out: Flags, folds: Integers | None = None
+) -> Floats:
+    """Return the scaled residuals, [rows, channels], each from a fit that did not see its fold.
 
-    `out`, [rows, channels], marks the values of the job's series that were filled in.
+    `out`, [rows, channels], marks the values of the job's series that were filled in. `folds`, [rows], has
+    the same number for the rows that are left out together. By default those are blocks of time.
     """
     channels, held_out, sizes = out.shape[1], job.series.held_out, expectation.sizes
     watched, readings = ~np.isin(np.arange(channels), sizes.conditions), job.scaled.double().numpy()
@@ -71,10 +74,9 @@ def fit_baselines(expectation: Expectation, scaler: Scaler, job: SeriesJob, out:
             "A network on the conditions beats ridge for %d of %d channels.", networked.sum(), watched.sum()
         )
 
-    folds = np.arange(len(out)) * FOLDS // len(out)
-    unseen = np.concatenate(
-        [inputs[folds == fold] @ solve(folds != fold, networked) for fold in range(FOLDS)]
-    )
+    folds, unseen = np.arange(len(out)) * FOLDS // len(out) if folds is None else folds, np.empty(out.shape)
+    for fold in np.unique(folds):
+        unseen[folds == fold] = inputs[folds == fold] @ solve(folds != fold, networked)
     solution = torch.from_numpy(solve(everywhere, networked))
     expectation.weight.copy_(solution[:-1])
     expectation.bias.copy_(solution[-1])

@@ -1,5 +1,6 @@
 """Fit a detector's whitening: what size, and what joint pattern, each term has on normal data."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,6 +14,7 @@ _DRIFT = 150.0
 _WIDEST_BOUND, _LEAST_BOUND = 20.0, 2.0  # on the room to drift, in standard deviations
 _SHORT_ROWS, _SHORT_SECONDS = 400, 4 * 3600  # up to which the widest bound holds
 _ALONE = 0.5  # of its room beyond the least bound, by which a channel may drift without the others
+_MOST_ROWS = 500_000
 _BLOCKS = 20
 _USUAL_PEAK = 3.0  # of Gaussian noise, in standard deviations
 _GROSS = 25.0  # times the third largest mean square of a block
@@ -27,11 +29,11 @@ def room_to_drift(values: Matrix, seconds: float | None) -> Matrix:
     """
     length = len(values)
     shares = []
-    for column in values.T:
-        spectrum = np.fft.rfft(column - column.mean(), 2 * length)
-        covariance = np.fft.irfft(np.abs(spectrum) ** 2)[:length]
+    for column in values[:: math.ceil(length / _MOST_ROWS)].T:  # a share of the record needs no finer grain
+        spectrum = np.fft.rfft(column - column.mean(dtype=np.float64), 2 * len(column))
+        covariance = np.fft.irfft(np.abs(spectrum) ** 2)[: len(column)]
         until_first_zero = covariance[np.cumprod(covariance > 0).astype(bool)]
-        shares.append(2 * until_first_zero.sum() / (covariance[0] * length) if np.ptp(column) else 0.0)
+        shares.append(2 * until_first_zero.sum() / (covariance[0] * len(column)) if np.ptp(column) else 0.0)
     # Thousands of rows in an hour are a short record too, for a channel that made about one sweep in it.
     sweeps = min(1, _SHORT_SECONDS / seconds) * (3 * np.array(shares)) ** 4 if seconds else 0
     bound = np.clip(
@@ -45,7 +47,8 @@ def expected_drift(values: Matrix, room: Matrix) -> Matrix:
 
     Channels mostly drift together as they vary together, so a broken relation between them still shows.
     """
-    eigenvalues, basis = np.linalg.eigh(np.atleast_2d(np.cov(without_faults(values), rowvar=False)))
+    sample = values[:: math.ceil(len(values) / _MOST_ROWS)].astype(np.float64)
+    eigenvalues, basis = np.linalg.eigh(np.atleast_2d(np.cov(without_faults(sample), rowvar=False)))
     return np.vstack(
         [
             (basis * np.sqrt(np.maximum(eigenvalues, 0))).T * room,
@@ -54,13 +57,26 @@ def expected_drift(values: Matrix, room: Matrix) -> Matrix:
     )
 
 
-def given_conditions(values: Matrix, conditions: Sequence[int]) -> Matrix:
-    """[channels, other channels]: from a term's values to what the conditions' own leave unexplained."""
-    identity, own = np.eye(values.shape[1]), list(conditions)
-    moments = values.T @ values / len(values)
-    penalised = moments + np.diag(_SHRINKAGE * moments.diagonal() + _FLOOR**2)
-    identity[own] -= np.linalg.solve(penalised[np.ix_(own, own)], moments[own])
-    return np.delete(identity, own, axis=1)
+def whitening_given(
+    conditions: Sequence[int], training: Matrix, validation: Matrix, drift: Matrix, overlap: int
+) -> Matrix:
+    """`fit_whitening` of what the conditions' own values leave unexplained. Their columns are zero."""
+    channels, own = training.shape[1], list(conditions)
+    others = np.delete(np.arange(channels), own)
+    moments = sum(part[:, own].T @ part for part in (training, validation)) / (
+        len(training) + len(validation)
+    )
+    penalty = np.diag(_SHRINKAGE * moments[:, own].diagonal() + _FLOOR**2)
+    slopes = np.linalg.solve(moments[:, own] + penalty, moments[:, others])
+
+    def unexplained(values: Matrix) -> Matrix:
+        return values.take(others, axis=1) - values[:, own] @ slopes
+
+    rest = fit_whitening(unexplained(training), unexplained(validation), unexplained(drift), overlap)
+    whitening = np.zeros((channels, channels))
+    whitening[np.ix_(others, others)], whitening[np.ix_(own, others)] = rest, -slopes @ rest
+    # The score is a mean over all channels, and must still be about 1.
+    return np.asarray(whitening * (channels / len(others)) ** 0.5)
 
 
 def fit_whitening(training: Matrix, validation: Matrix, drift: Matrix, overlap: int) -> Matrix:
@@ -75,16 +91,17 @@ def fit_whitening(training: Matrix, validation: Matrix, drift: Matrix, overlap: 
     """
     both = np.concatenate([training, validation])
     size = np.sqrt(np.maximum(_mean_square(training), _mean_square(validation)) + _FLOOR**2)
-    both, drift, channels = both / size, drift / size, len(size)
+    drift, channels = drift / size, len(size)
 
     shrinkage = _SHRINKAGE + 0.1 * channels / (channels + len(both) / overlap)
-    correlation = (1 - shrinkage) * both.T @ both / len(both)
+    correlation = (both.T @ both) * (1 - shrinkage) / len(both) / np.outer(size, size)
     np.fill_diagonal(correlation, 1)
     eigenvalues, basis = np.linalg.eigh(correlation + drift.T @ drift)
     whitening = (basis / np.sqrt(eigenvalues)) @ basis.T / size[:, None]
     # Held-out data has the last word on any output that the fit made too sensitive.
-    held_out = np.sqrt(_mean_square(validation @ whitening))
-    peaks = _recurring_peak((both * size) @ whitening) / _USUAL_PEAK
+    whitened = both @ whitening
+    held_out = np.sqrt(_mean_square(whitened[len(training) :]))
+    peaks = _recurring_peak(whitened) / _USUAL_PEAK
     return np.asarray(whitening / np.maximum(1, np.maximum(held_out, peaks)))
 
 

@@ -82,11 +82,13 @@ class Spool:
     def __init__(self) -> None:
         self._file = tempfile.SpooledTemporaryFile(_BYTES_IN_MEMORY)  # noqa: SIM115
         self._offsets: list[int] = []
+        self._rows = 0
 
     def close(self) -> None:
         self._file.close()
 
     def append(self, block: Block) -> None:
+        self._rows += length(block)
         arrays, words = {}, {}
         for name, array in block.items():
             if array.dtype == object:
@@ -107,6 +109,19 @@ class Spool:
 
     def __getitem__(self, index: int) -> Block:
         return self._load(index, None)
+
+    def whole(self) -> Block:
+        """All rows as one block. Unlike `join`, it never holds them twice."""
+        whole, start = {}, 0
+        for block in self:
+            if not whole:
+                whole = {
+                    name: np.empty((self._rows, *each.shape[1:]), each.dtype) for name, each in block.items()
+                }
+            for name, array in whole.items():
+                array[start : start + length(block)] = block[name]
+            start += length(block)
+        return whole
 
     def columns(self, *names: str) -> Iterator[Block]:
         """The blocks with only these of their arrays, which is quicker."""

@@ -8,7 +8,6 @@ every refusal comes before the first row, whether the data is read whole or in c
 
 import dataclasses
 import os
-import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
@@ -19,6 +18,7 @@ import numpy as np
 
 from edgets_runtime.core.channels import matching
 from edgets_runtime.core.errors import DataError
+from edgets_runtime.core.progress import Progress
 from edgets_runtime.core.roles import Roles, missing_numbers, parse_range
 from edgets_runtime.core.signals import Sensor, in_other_unit
 from edgets_runtime.core.units import split_name
@@ -93,10 +93,9 @@ def read_table(
     Raises:
         DataError: The data cannot be read, or can be read in more than one way.
     """
-    (table,) = iter_table(
-        data, roles, remembered=remembered, channels=channels, sensors=sensors, chunk_rows=sys.maxsize
-    )
-    return table
+    with ExitStack() as stack:
+        reading = _Reading(data, roles or Roles(), remembered or Roles(), channels, sensors, stack)
+        return reading.table(reading.read().whole())
 
 
 def iter_table(
@@ -266,8 +265,10 @@ class _Reading:
     def _spool(self, blocks: Iterable[Block], source: Spool | None = None) -> Spool:
         """Keep blocks, and free the spool that they came from."""
         spool = self._stack.enter_context(closing(Spool()))
+        progress = Progress("Putting the data in order" if source else "Reading")
         for block in blocks:
             spool.append(block)
+            progress.advance(length(block))
         if source:
             source.close()
         return spool
