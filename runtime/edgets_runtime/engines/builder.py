@@ -4,6 +4,7 @@ import hashlib
 import logging
 from contextlib import closing
 from pathlib import Path
+from typing import Protocol
 
 import msgspec
 
@@ -24,7 +25,16 @@ log = logging.getLogger(__name__)
 _TUNED_BATCH = 32  # TensorRT picks the kernels that are fastest at this size
 
 
-def build_plan(flavour: Flavour, onnx: OnnxFile, max_batch: int, workspace_mib: int) -> bytes:
+class Graph(Protocol):
+    """An ONNX file: an engine's, or a step graph."""
+
+    @property
+    def path(self) -> Path: ...
+    @property
+    def content(self) -> bytes: ...
+
+
+def build_plan(flavour: Flavour, onnx: Graph, max_batch: int, workspace_mib: int) -> bytes:
     trt = flavour.api
     flavour.take_errors()
     try:

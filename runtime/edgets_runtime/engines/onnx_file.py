@@ -19,6 +19,7 @@ from edgets_runtime.engines.manifest import FORMAT_VERSION, Manifest, Reference
 
 MANIFEST_KEY = "edgets"
 CHECKSUM_KEY = "edgets.sha256"
+STEP_KEY = "edgets.step"  # what a step graph has in place of a manifest
 
 _GRAPH, _METADATA = 7, 14  # ModelProto
 _KEY, _VALUE = 1, 2  # StringStringEntryProto
@@ -54,8 +55,8 @@ def read_bytes(path: Path) -> bytes:
         raise EngineError(f"{path} cannot be read: {error.strerror}.") from error
 
 
-def read_onnx(path: Path) -> OnnxFile:
-    content = read_bytes(path)
+def read_parts(path: Path, content: bytes) -> tuple[bytes, dict[str, bytes]]:
+    """The graph and the metadata of the ONNX file with this content."""
     graph, metadata = None, {}
     try:
         for number, value in _fields(content):
@@ -68,6 +69,17 @@ def read_onnx(path: Path) -> OnnxFile:
         graph = None
     if graph is None:
         raise EngineError(f"{path} is damaged, or is not an ONNX file. Copy or export it again.")
+    return graph, metadata
+
+
+def read_onnx(path: Path) -> OnnxFile:
+    content = read_bytes(path)
+    graph, metadata = read_parts(path, content)
+    if STEP_KEY in metadata:
+        raise EngineError(
+            f"{path} is a step graph, which runs in a gateway without edgets. "
+            "For an engine, export the run with --format onnx."
+        )
     if MANIFEST_KEY not in metadata:
         raise EngineError(f"{path} is an ONNX file with no edgets manifest. Make one with `edgets export`.")
     manifest = decode_versioned(metadata[MANIFEST_KEY], Manifest, FORMAT_VERSION, path, EngineError)

@@ -28,6 +28,7 @@ class Codes:
     [True, True, False, False, True]
 
     Attributes:
+        starts, ends: Of the ranges of such numbers, in order. Both ends are included.
         sure: A range with no such number in it, in which most readings lie.
     """
 
@@ -42,15 +43,15 @@ class Codes:
         spans += [(min(math.nextafter(high, math.inf), _LARGEST), math.inf)]
 
         starts, ends = np.array(sorted(spans)).T
-        self._starts, self._ends = starts, np.maximum.accumulate(ends)
+        self.starts, self.ends = starts, np.maximum.accumulate(ends)
         below = self._span_at(((sensor.low or 0) + (sensor.high or 0)) / 2).clip(max=len(starts) - 2)
-        self.sure = float(self._ends[below]), float(self._starts[below + 1])
+        self.sure = float(self.ends[below]), float(self.starts[below + 1])
 
     def marks(self, values: Floats) -> Flags:
-        return np.asarray(values <= self._ends[self._span_at(values)])
+        return np.asarray(values <= self.ends[self._span_at(values)])
 
     def _span_at(self, values: Floats | float) -> Indices:
-        return np.asarray(self._starts.searchsorted(values, "right") - 1)
+        return np.asarray(self.starts.searchsorted(values, "right") - 1)
 
 
 @lru_cache(1024)

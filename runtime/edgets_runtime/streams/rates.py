@@ -26,7 +26,7 @@ def rolled_over(before: Floats, after: Floats) -> Floats:
     [10.0, 10.0, inf]
     """
     fall = before - after
-    size = _SIZES[_SIZES.searchsorted(np.fmax(before, fall)).clip(max=len(_SIZES) - 1)]
+    size = np.where(np.fmax(before, fall)[..., None] <= _SIZES, _SIZES, np.inf).min(axis=-1)
     return np.where(fall > size / 2, size - fall, np.inf)
 
 
