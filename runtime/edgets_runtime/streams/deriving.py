@@ -63,7 +63,7 @@ class Deriving(StreamArrays):
             [number[each.counter] for each in rates],
             [number[each.name] for each in rates],
         )
-        self._timetables = {each.name: Timetable(each) for each in self._steps if isinstance(each, Schedule)}
+        self.timetables = {each.name: Timetable(each) for each in self._steps if isinstance(each, Schedule)}
         self._formulas = formulas_of(manifest, self.wide.names)
         self._centres: dict[str | None, float] = {}
         for angle in (each for each in self._steps if isinstance(each, Angle)):
@@ -106,7 +106,7 @@ class Deriving(StreamArrays):
                 if rows.repeated is not None:
                     rows.repeated[:, column] = rows.repeated[:, formula.sources].all(axis=1)
             elif isinstance(step, Schedule):
-                values[:, column] = self._timetables[step.name](rows.times)
+                values[:, column] = self.timetables[step.name](rows.times)
         self._hold(rows)
 
     def _centre(self, angle: Angle, values: Floats) -> Floats | float:
