@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple
 import msgspec
 import numpy as np
 
-from edgets_runtime.core.arrays import Indices
+from edgets_runtime.core.arrays import Array, Indices
 
 STATE_VERSION = 4  # of the state directory, and of each runner's state in it
 _ARRAY = 1  # the MessagePack extension type
@@ -145,16 +145,28 @@ def _encode(value: object) -> object:
     if isinstance(value, Stored):
         return value.state()
     if isinstance(value, np.ndarray):
-        content = np.ascontiguousarray(value).data
-        return msgspec.msgpack.Ext(_ARRAY, msgspec.msgpack.encode([value.dtype.str, value.shape, content]))
+        fields = [value.dtype.str, value.shape, _content_of(value)]
+        return msgspec.msgpack.Ext(_ARRAY, msgspec.msgpack.encode(fields))
     if isinstance(value, np.generic):
         return value.item()
     raise NotImplementedError(f"{type(value).__name__} cannot be saved")
 
 
+def _content_of(array: Array) -> bytes:
+    """The array's bytes, or just one item's if all are the same, as in half of a quiet stream's state.
+
+    >>> len(pack(np.zeros((100, 38)))), unpack(pack(np.full((2, 2), np.nan))).tolist()
+    (21, [[nan, nan], [nan, nan]])
+    """
+    content = array.tobytes()
+    first = content[: array.itemsize]
+    return first if content.endswith(first) and content == first * array.size else content
+
+
 def _decode(code: int, data: memoryview) -> object:
     dtype, shape, content = msgspec.msgpack.decode(data)
-    return np.frombuffer(content, dtype).reshape(shape).copy()
+    items = np.frombuffer(content, dtype)
+    return np.full(shape, items[0], dtype) if len(items) == 1 else items.reshape(shape).copy()
 
 
 _ENCODER = msgspec.msgpack.Encoder(enc_hook=_encode)
