@@ -1,6 +1,8 @@
 """Names for the kinds of array that the data path passes on, and small helpers for them."""
 
+import struct
 from collections.abc import Sequence
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -54,7 +56,23 @@ def product(rows: Floats, matrix: Floats) -> Floats:
     most = max(_ONE_THREAD // max(matrix.size, 1), 1)
     if len(rows) <= most:
         return np.asarray(rows @ matrix)
-    return np.concatenate([rows[first : first + most] @ matrix for first in range(0, len(rows), most)])
+    found = np.empty((len(rows), matrix.shape[1]), np.result_type(rows, matrix))
+    for first in range(0, len(rows), most):
+        np.matmul(rows[first : first + most], matrix, out=found[first : first + most])
+    return found
+
+
+def floats(rows: Sequence[Sequence[Any]], width: int) -> Floats:
+    """`np.array(rows, float)`, which takes three times as long over plain numbers. It may be read-only.
+
+    >>> floats([[1, 2.5]], 2).tolist(), floats([[1, None]], 2).tolist()
+    ([[1.0, 2.5]], [[1.0, nan]])
+    """
+    try:
+        content = b"".join(starmap(struct.Struct(f"{width}d").pack, rows))
+    except struct.error:
+        return np.array(rows, np.float64)
+    return np.frombuffer(content).reshape(len(rows), width)
 
 
 def objects(items: Sequence[Any]) -> Objects:
