@@ -10,7 +10,6 @@ import pytest
 
 import edgets
 from edgets.demo.serving import serving
-from edgets_runtime.tasks.classify import runner as classify
 from edgets_runtime.tasks.classify.lesson_store import LessonStore
 from tests.classify.faults import STRANGER, alarms, faulty, labels, write
 from tests.support import cli, restarted
@@ -162,21 +161,11 @@ def test_labelling_an_event_again_corrects_it(detector, proto):
     assert named(detector, proto) == [STRANGER]
 
 
-def test_labels_and_events_that_cannot_teach_are_refused(detector, proto, monkeypatch):
+def test_labels_that_name_nothing_are_refused(detector, proto):
     monitor, event = after_an_event(detector, proto)
     for label in ("", "x" * 101, "a\nb", "Unknown", "normal"):
         with pytest.raises(edgets.DataError):
             monitor.label(event.id, label)
-    monitor, event = after_an_event(detector, proto, 108)
-    with pytest.raises(edgets.DataError, match="under half"):
-        monitor.label(event.id, STRANGER)
-
-    monkeypatch.setattr(classify, "MAX_REMEMBERED", 1)
-    monitor = edgets.Monitor([detector, proto])
-    monitor.push(faulty([STRANGER, STRANGER], length=40))
-    with pytest.raises(edgets.DataError, match="no windows of this event"):
-        monitor.label(alarms(monitor)[0].id, STRANGER)
-    assert not list(proto.parent.glob("*.taught-*"))
 
 
 def test_over_http_an_event_stored_before_a_restart_is_taught(engine_of, proto, tmp_path):

@@ -61,7 +61,7 @@ def test_a_refused_action_leaves_no_trace_and_a_trail_is_bounded():
     for refused in (
         lambda: monitor.acknowledge(event.id, by="x" * 101),
         lambda: monitor.shelve("s", 5, comment=7),
-        lambda: monitor.label(event.id, "worn", by="Ana"),  # there is no classifier
+        lambda: monitor.label(event.id, "worn", by=7),
     ):
         with pytest.raises(ConfigError):
             refused()

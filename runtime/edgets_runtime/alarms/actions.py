@@ -34,8 +34,16 @@ class Action(msgspec.Struct, frozen=True, kw_only=True):
         return cls(action=action, time=to_datetime(wall_time()), by=by, comment=comment, details=details)
 
     def after(self, earlier: tuple["Action", ...]) -> tuple["Action", ...]:
-        """A trail with this at its end. One that is full keeps its first entry, which says who was first."""
-        return (*earlier[:1], *earlier[1:][2 - MAX_ACTIONS :], self)
+        """A trail with this at its end. A full one keeps its label, and the entry that says who was first."""
+        if len(earlier) < MAX_ACTIONS:
+            return (*earlier, self)
+        dropped = 2 if earlier[1] is last_label(earlier) else 1
+        return (*earlier[:dropped], *earlier[dropped + 1 :], self)
+
+
+def last_label(trail: tuple[Action, ...]) -> Action | None:
+    """The labelling that stands, if a person has labelled the event."""
+    return next((each for each in reversed(trail) if each.action == "label"), None)
 
 
 def _checked(name: str, text: object, longest: int) -> str | None:

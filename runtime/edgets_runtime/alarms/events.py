@@ -9,10 +9,10 @@ from typing import Any, Literal, get_args
 
 import msgspec
 
-from edgets_runtime.alarms.actions import Action
+from edgets_runtime.alarms.actions import Action, last_label
 from edgets_runtime.core.clock import to_text
 
-MAX_ENDED = 10_000
+MAX_ENDED = MAX_ANOMALIES = 10_000
 
 # The kinds that cast doubt on the data. Any other open event is an alarm.
 DATA_QUALITY = frozenset(
@@ -37,7 +37,7 @@ class Event(msgspec.Struct, frozen=True, kw_only=True):
         priority: How soon an alarm needs a person. None for an event that is no alarm.
         peak: The highest score so far.
         channels: The channels behind it, most important first.
-        label, confidence: What a classifier took it for.
+        label, confidence: What a classifier took it for. A person's label has no confidence.
         details: Whatever else its task has to say.
         actions: What people did about it, oldest first.
     """
@@ -102,6 +102,9 @@ class EventLog:
 
     Attributes:
         blind: By id, the open events that say that a stream is not being watched.
+        labelled: By id, every alarm that a person has labelled, however old.
+        anomalies: By id, the detectors' newest alarms. Other events do not crowd them out.
+        recall: Finds an event by its id in a store, once it has been dropped here.
         site: The name that new events get.
     """
 
@@ -110,6 +113,9 @@ class EventLog:
         self._ended: OrderedDict[str, None] = OrderedDict()
         self._listener = listener
         self.blind: dict[str, Event] = {}
+        self.labelled: dict[str, Event] = {}
+        self.anomalies: OrderedDict[str, Event] = OrderedDict()
+        self.recall: Callable[[str], Event | None] = lambda _: None
         self.site: str | None = None
         self.cursor = 0
         self.forgotten = 0  # the cursor up to which events may have been dropped
@@ -117,6 +123,11 @@ class EventLog:
     def get(self, identifier: str) -> Event | None:
         entry = self._entries.get(identifier)
         return entry[1] if entry else None
+
+    def find(self, identifier: str) -> Event | None:
+        """`get`, but also for an event that ended long ago."""
+        kept = self.get(identifier) or self.labelled.get(identifier) or self.anomalies.get(identifier)
+        return kept or self.recall(identifier)
 
     def announce(self, event: Event) -> None:
         self._put(self.cursor + 1, event)
@@ -139,9 +150,8 @@ class EventLog:
 
     def load(self, entries: Iterable[tuple[int, Event]], cursor: int) -> None:
         """Replace the content with that of a stored log."""
-        self._entries.clear()
-        self._ended.clear()
-        self.blind.clear()
+        for kept in (self._entries, self._ended, self.blind, self.labelled, self.anomalies):
+            kept.clear()
         self.forgotten = 0
         for entry in entries:
             self._put(*entry)
@@ -152,6 +162,12 @@ class EventLog:
         self._entries.pop(event.id, None)
         self._entries[event.id] = (cursor, event)
         self._ended.pop(event.id, None)
+        if event.actions and last_label(event.actions):
+            self.labelled[event.id] = event
+        if event.kind == "anomaly":
+            self.anomalies[event.id] = event
+            if len(self.anomalies) > MAX_ANOMALIES:
+                self.anomalies.popitem(last=False)
         if event.end is None and event.kind in BLIND:
             self.blind[event.id] = event
         if event.end is not None:

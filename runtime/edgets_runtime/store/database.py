@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import msgspec
 
+from edgets_runtime.alarms.actions import last_label
 from edgets_runtime.alarms.events import Event
 from edgets_runtime.core.codec import STATE_VERSION, pack_into, unpack
 from edgets_runtime.core.errors import ConfigError
@@ -79,6 +80,10 @@ def _unseal(body: object) -> Any:
     if not isinstance(body, bytes) or zlib.crc32(body[4:]).to_bytes(4, "big") != body[:4]:
         raise Damaged("a record fails its checksum")
     return unpack(body[4:])
+
+
+def _unsealed_events(rows: Iterable[tuple[int, object]]) -> Iterator[Entry]:
+    return ((cursor, msgspec.convert(_unseal(body), Event)) for cursor, body in rows)
 
 
 def _move_into(folder: Path, *paths: Path) -> None:
@@ -250,7 +255,8 @@ class Database:
 
     def add_events(self, entries: Iterable[Entry], now: float, *, for_sinks: bool) -> None:
         for cursor, event in entries:
-            body, ended_at = seal(event), None if event.end is None else now
+            # With no `ended_at` an event is never pruned, and a label must outlast the retention rule.
+            body, ended_at = seal(event), None if event.end is None or last_label(event.actions) else now
             self._run("INSERT OR REPLACE INTO events VALUES (?, ?, ?, ?)", cursor, event.id, ended_at, body)
             if for_sinks:
                 self._run("INSERT OR REPLACE INTO outbox VALUES (?, ?)", cursor, body)
@@ -271,6 +277,11 @@ class Database:
             self._run("DELETE FROM engines WHERE hash = ?", sha256)
         for sha256 in engines.keys() - kept:
             self._run("INSERT INTO engines VALUES (?, ?)", sha256, engines[sha256]())
+
+    def keep_for_good(self, identifiers: Iterable[str]) -> None:
+        """Exempt these events from `prune`."""
+        for identifier in identifiers:
+            self._run("UPDATE events SET ended_at = NULL WHERE id = ?", identifier)
 
     def prune(self, *, outbox_through: int, events_through: int, ended_before: float) -> None:
         self._run("DELETE FROM outbox WHERE cursor <= ?", outbox_through)
@@ -323,6 +334,10 @@ class Database:
     def events(self, after: int = 0, limit: int = -1) -> Iterator[Entry]:
         return self._entries("events", after, limit)
 
+    def event(self, identifier: str) -> Iterator[Entry]:
+        """The entry with this id, if there is one."""
+        return _unsealed_events(self._read("SELECT cursor, body FROM events WHERE id = ?", identifier))
+
     def outbox(self, after: int, limit: int) -> Iterator[Entry]:
         return self._entries("outbox", after, limit)
 
@@ -363,7 +378,7 @@ class Database:
         rows = self._read(
             f"SELECT cursor, body FROM {table} WHERE cursor > ? ORDER BY cursor LIMIT ?", after, limit
         )
-        return ((cursor, msgspec.convert(_unseal(body), Event)) for cursor, body in rows)
+        return _unsealed_events(rows)
 
     def _read(self, statement: str, *parameters: object) -> list[Any]:
         return self._run(statement, *parameters) if self._version else []

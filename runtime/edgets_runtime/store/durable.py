@@ -356,6 +356,7 @@ class DurableMonitor(Monitor):
         self._announced.clear()
         events = database.salvage(outbox=False)
         self._log.load(events, max([store.marks.get(CURSOR, 0), *(cursor for cursor, _ in events[-1:])]))
+        self._log.recall, store.old_labels = self._recall, [*self._log.labelled]
         self._notices.forget()
         recovery.keep_to_the_record(self.runners, self._log, setup)
         # Versions 1 and 2 went by the wall clock alone.
@@ -366,6 +367,10 @@ class DurableMonitor(Monitor):
         store.set_aside_flaws()
         doubt = store.clock.resume(clock, last_call) if clock else None
         return doubt if CLOCK in store.marks else None
+
+    def _recall(self, identifier: str) -> Event | None:
+        found = self._store.stored(lambda: self._store.database.event(identifier))
+        return found[0][1] if found else None
 
     def _replay(self) -> float:
         """Return the time of the last call."""

@@ -39,7 +39,8 @@ class Retention(msgspec.Struct, frozen=True, kw_only=True, forbid_unknown_fields
 
     An ended event is kept for `days` of running, and while it is among the last `events` announcements.
 
-    The outbox holds the last `events` announcements for a sink that is out of reach.
+    A labelled alarm is kept for good. The outbox holds the last `events` announcements for a sink
+    that is out of reach.
     """
 
     days: Annotated[float, msgspec.Meta(gt=0, le=1e6)] = 365
@@ -54,6 +55,7 @@ class StateStore:
         damage: What has been found damaged or lost, until the monitor has told of it.
         marks: How far each source has read and each sink has sent. A mark of None is deleted.
         sinks: The names of the sinks' marks.
+        old_labels: The ids of labelled events, which an earlier release would have pruned in time.
         engines: Those in service. A checkpoint keeps a copy of each, to repeat the journal with.
     """
 
@@ -69,6 +71,7 @@ class StateStore:
         self.damage: list[str] = []
         self.marks: dict[str, Any] = {}
         self.sinks: Sequence[str] = ()
+        self.old_labels: Sequence[str] = ()
         self.engines: Sequence[Engine] = ()
         self._snapshot, self._events = snapshot, events
         self._unsaved: deque[Entry] = deque(maxlen=retention.events)
@@ -176,7 +179,7 @@ class StateStore:
             salvaged = dict(database.salvage()) | salvaged
         salvaged |= self._unsaved
         database.flaws.clear()
-        self._unsaved = deque(sorted(salvaged.items()), self.retention.events)
+        self._unsaved = deque(sorted(salvaged.items()), len(salvaged) + self.retention.events)
         self._unsaved_marks |= self.marks.keys()
         self.problem, self._retry_at = cause, 0.0
         try:
@@ -209,7 +212,7 @@ class StateStore:
         except sqlite3.Error as error:
             self._failed(error)
             return
-        self.problem, self._unsynced = None, not sync
+        self.problem, self._unsynced, self.old_labels = None, not sync, ()
         self._unsaved.clear()
         self._unsaved_marks.clear()
         if checkpoint:
@@ -227,6 +230,7 @@ class StateStore:
         cursor = self.marks.get(CURSOR, 0)
         oldest_kept = cursor - self.retention.events
         delivered = min((self.marks.get(sink, 0) for sink in self.sinks), default=cursor)
+        self.database.keep_for_good(self.old_labels)
         self.database.prune(
             outbox_through=max(delivered, oldest_kept),
             events_through=oldest_kept,
