@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from edgets_runtime.alarms.changes import Changes
-from edgets_runtime.alarms.delays import Lingering
+from edgets_runtime.alarms.delays import Activity, Lingering
 from edgets_runtime.alarms.events import PRIORITIES, Event, Priority, key_of
 from edgets_runtime.alarms.open_events import OpenEvents
 from edgets_runtime.alarms.rules import alarm_delays
 from edgets_runtime.core.arrays import Array, Flags, Floats, if_any, some
-from edgets_runtime.core.by_stream import ByStream
+from edgets_runtime.core.by_stream import ByStream, Cells
 from edgets_runtime.core.clock import parse_time
 from edgets_runtime.engines.manifest import Manifest
 from edgets_runtime.streams.column_events import ColumnEvents
@@ -29,7 +29,7 @@ KIND = "anomaly"
 _CALM = 2 / 3  # of the long span, for which its average must stay under its limit before an alarm ends
 _REVIEWS = 12  # in each long span, at which an event's values and its time to the limit are renewed
 _NEAR_PEAK = 0.7
-_WORSE = 3.0  # times its size at the start, and so on, at which an alarm is announced again
+WORSE = 3.0  # times its size at the start, and so on, at which an alarm is announced again
 _SIZES = (2, 6)  # tolerances, from which a fault is of medium and of high priority
 _TIMES_LEFT: tuple[tuple[float, Priority], ...] = ((86_400, "urgent"), (7 * 86_400, "high"))  # seconds
 _TAKING_OVER = 3  # long spans, within which the end of an alarm may be a new engine's doing
@@ -52,7 +52,7 @@ class Watch(NamedTuple):
     frozen: Flags | None = None
 
 
-class _Seen(NamedTuple):
+class Seen(NamedTuple):
     """One channel in one row.
 
     `shift` is 0 unless it is a suspect. `severity` is in tolerances, and `growth` is over that at the start.
@@ -76,9 +76,25 @@ class _Seen(NamedTuple):
         """How far it is from normal: by its course if it has shifted, and by this row if it is only noisy."""
         return max(self.shift, self.trend[0], key=abs) if self.shift else self.residual
 
-    def replaced_by(self, other: "_Seen") -> bool:
+    def replaced_by(self, other: "Seen") -> bool:
         """Whether its shift has gone only because the other's opposite shift now explains the readings."""
         return not self.shift and self.trend[0] * other.shift < 0
+
+
+class Decision(NamedTuple):
+    """What the delays made of some cells, before any event is touched.
+
+    Attributes:
+        fields: An array for each field of `Seen`.
+        peaked: The cell's alarm has a new highest score, and no other news.
+        voided: The cell's alarm ended because its sensor is frozen.
+    """
+
+    cells: Cells
+    activity: Activity
+    fields: dict[str, Array]
+    peaked: Flags
+    voided: Flags
 
 
 class Anomalies(ColumnEvents):
@@ -129,11 +145,28 @@ class Anomalies(ColumnEvents):
 
     def update(self, rows: Rows, evidence: Evidence, watch: Watch, changes: Changes) -> Flags:
         """Return whether any alarm is on at each row."""
+        if (decision := self.decide(rows, evidence, watch)) is None:
+            return self.latched(rows)
+        cells, activity, fields, peaked, voided = decision
+        for _, order, slot, time, own in self.by_row(rows, cells, fields["told"], whole=True):
+            seen = map(Seen, *(fields[name][own].tolist() for name in Seen._fields))
+            changes.add(
+                order, self._tell, slot, time, dict(zip(cells.columns[own].tolist(), seen, strict=True))
+            )
+        for marked, change in ((peaked, self._raise_peak), (voided, self._blame_sensor)):
+            chosen = cells.rows[marked]
+            entries = rows.order[chosen], rows.by.slots[chosen], cells.columns[marked], fields["peak"][marked]
+            for order, *arguments in zip(*(each.tolist() for each in entries), strict=True):
+                changes.add(order, change, *arguments)
+        return self.conclude(rows, cells, activity, changes, fields["worse"])
+
+    def decide(self, rows: Rows, evidence: Evidence, watch: Watch) -> Decision | None:
+        """Move each channel's delays and course on. None if no channel is in or near an alarm."""
         streams, near = rows.by.streams, (evidence.levels > self._clearing) | evidence.lasting
         near = near if evidence.shifts is None else near | (evidence.shifts != 0)
         followed = self._calm.marked(streams) | (self.course.ages.take(streams, axis=0) > 0)
         if not (some(busy := self.delays.busy(streams) | followed) or some(near)):
-            return self.latched(rows)
+            return None
         cells = rows.by.cells(near, busy)
         at, by, steps = (cells.rows, cells.columns), cells.by, rows.steps[cells.rows]
         levels, residuals, actual = evidence.levels[at], evidence.residuals[at], rows.values[at]
@@ -167,34 +200,22 @@ class Anomalies(ColumnEvents):
         due = on & (ages // self._review > (ages - steps) // self._review) & (scores > _NEAR_PEAK * peaks)
         told = known & (started | worse | (due & (shifts != 0) & (2 * residuals * shifts > shifts**2)))
 
-        fields = (
-            told,
-            started,
-            worse,
-            activity.since,
-            peaks,
-            actual,
-            residuals,
-            shifts,
-            severities,
-            growth,
-            ages,
-            trends,
-        )
-        for _, order, slot, time, own in self.by_row(rows, cells, told, whole=True):
-            seen = zip(
-                cells.columns[own].tolist(), map(_Seen, *(each[own].tolist() for each in fields)), strict=True
-            )
-            changes.add(order, self._tell, slot, time, dict(seen))
-        for marked, change in (
-            (on & ~told & (peaks > by.shifted(peaks, before)), self._raise_peak),
-            (activity.ended & void, self._blame_sensor),
-        ):
-            chosen = cells.rows[marked]
-            entries = rows.order[chosen], rows.by.slots[chosen], cells.columns[marked], peaks[marked]
-            for order, *arguments in zip(*(each.tolist() for each in entries), strict=True):
-                changes.add(order, change, *arguments)
-        return self.conclude(rows, cells, activity, changes, worse)
+        fields = {
+            "told": told,
+            "started": started,
+            "worse": worse,
+            "since": activity.since,
+            "peak": peaks,
+            "actual": actual,
+            "residual": residuals,
+            "shift": shifts,
+            "severity": severities,
+            "growth": growth,
+            "age": ages,
+            "trend": trends,
+        }
+        peaked = on & ~told & (peaks > by.shifted(peaks, before))
+        return Decision(cells, activity, fields, peaked, activity.ended & void)
 
     def adopt(self, slot: int, kinds: Collection[str]) -> None:
         self.course.ages[slot] *= self.delays.on[slot]
@@ -215,7 +236,7 @@ class Anomalies(ColumnEvents):
     def _worsened(self, by: ByStream, begins: Flags, on: Flags, growth: Floats) -> Flags:
         before = self._worst.take(by.streams)
         worst = by.accumulate(
-            np.maximum, np.floor(np.log(growth) / np.log(_WORSE)).clip(0) * on, self._worst.ravel(), begins
+            np.maximum, np.floor(np.log(growth) / np.log(WORSE)).clip(0) * on, self._worst.ravel(), begins
         )
         return np.asarray(worst > by.shifted(worst, before))
 
@@ -223,7 +244,7 @@ class Anomalies(ColumnEvents):
         """By channel, the key of the open event that covers it."""
         return {column: key for key, event in self.open(slot) for column in self.columns_of(event)}
 
-    def _tell(self, slot: int, time: int, seen: dict[int, _Seen]) -> None:
+    def _tell(self, slot: int, time: int, seen: dict[int, Seen]) -> None:
         """Open or renew the events of the channels that have news in one row, the most affected first."""
         events, scale = self.events[slot], self._scale
         shifts = {channel: each.shift / scale[channel] for channel, each in seen.items() if each.shift}
@@ -233,7 +254,7 @@ class Anomalies(ColumnEvents):
             key = owners.get(chief)
             subject, channels = self._subjects.of(chief, shifts, owners)
             rest = [seen[each].growth for each in seen if each != chief and owners.get(each, "") == key]
-            if key and own.worse and rest and max(rest) < _WORSE / 2:
+            if key and own.worse and rest and max(rest) < WORSE / 2:
                 # One sensor of a part has run away from the rest, which is a second fault.
                 names = tuple(name for name in events.open[key].channels if name != self.names[chief])
                 events.revise(key, channels=names)
@@ -248,7 +269,7 @@ class Anomalies(ColumnEvents):
                 fields = self._fields(subject, channels, seen)
                 events.raise_(KIND, own.since if own.started else time, subject, peak=own.peak, **fields)
 
-    def _joined(self, chief: int, seen: dict[int, _Seen], owners: dict[int, str]) -> str | None:
+    def _joined(self, chief: int, seen: dict[int, Seen], owners: dict[int, str]) -> str | None:
         """The open event of the same fault: its twin's, or one that began with it in a named part."""
         own, twin, mates = seen[chief], self._subjects.twin(chief), self._subjects.mates(chief)
         for other in sorted(owners.keys() & seen.keys()):
@@ -257,7 +278,7 @@ class Anomalies(ColumnEvents):
                 return owners[other]
         return None
 
-    def _renew(self, slot: int, key: str, chief: int, seen: dict[int, _Seen]) -> None:
+    def _renew(self, slot: int, key: str, chief: int, seen: dict[int, Seen]) -> None:
         events, own = self.events[slot], seen[chief]
         event = events.open[key]
         fields: dict[str, Any] = self._fields(event.subject, self.columns_of(event), seen) | {
@@ -270,7 +291,7 @@ class Anomalies(ColumnEvents):
         else:
             events.revise(key, **fields | {"priority": event.priority})
 
-    def _fields(self, subject: str | None, channels: list[int], seen: dict[int, _Seen]) -> dict[str, Any]:
+    def _fields(self, subject: str | None, channels: list[int], seen: dict[int, Seen]) -> dict[str, Any]:
         """An event's `channels`, `priority` and `details`."""
         sizes = {channel: seen[channel].size for channel in channels if channel in seen}
         channels = sorted(channels, key=lambda channel: -abs(sizes.get(channel, 0)) / self._scale[channel])

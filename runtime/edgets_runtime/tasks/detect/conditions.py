@@ -41,6 +41,6 @@ class Conditions:
             outside, strange = outside & known, strange & known.all(axis=1)
         if not (np.count_nonzero(outside) or np.count_nonzero(strange)):
             return None
-        marked = np.zeros(values.shape, bool)
+        marked = np.zeros_like(values, bool)
         marked[:, self.channels] = outside | (strange & ~outside.any(axis=1))[:, None]
         return marked

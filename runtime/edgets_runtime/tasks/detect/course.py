@@ -72,9 +72,9 @@ class Course(StreamArrays):
         steps, expected = steps * ~normal, readings - residuals
         ages = by.count(steps, self.ages.ravel(), normal)
         weights = np.minimum(steps * np.maximum(3 / (ages + 2), 1 / self._span), 1)
-        terms = np.array(
-            [residuals, residuals**2, ages, ages**2.0, ages * residuals, expected, expected**2]
-        ).T
+        terms = np.stack(
+            [residuals, residuals**2, ages, ages**2.0, ages * residuals, expected, expected**2], axis=1
+        )
         return ages, by.average(terms, weights[:, None], self.trends.reshape(-1, terms.shape[1]))
 
     def residuals(self, slot: int) -> Floats:

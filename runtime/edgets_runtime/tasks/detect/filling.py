@@ -27,7 +27,7 @@ class Filling:
         """
         if out is None or not some(wanted := out & (np.isnan(readings) | self._conditions)):
             return readings
-        estimates = self._estimates(np.nan_to_num(readings - self._offsets), out)
+        estimates = self.estimates(np.nan_to_num(readings - self._offsets), out)
         return np.where(wanted, estimates + self._offsets, readings)
 
     def windows(
@@ -56,12 +56,12 @@ class Filling:
             if stale is not None and some(own := stale[numbers] & ~self._conditions):
                 chosen, last = np.flatnonzero(own.any(axis=1)), windows[:, -1].copy()
                 windows[chosen] = np.where(
-                    own[chosen, None], self._estimates(windows[chosen], own[chosen]), windows[chosen]
+                    own[chosen, None], self.estimates(windows[chosen], own[chosen]), windows[chosen]
                 )
                 replaced[numbers] = last - windows[:, -1]
             yield numbers, windows
 
-    def _estimates(self, values: Array, out: Flags) -> Floats:
-        """For rows or for whole windows. They hold only for the channels that are `out`."""
+    def estimates(self, values: Array, out: Flags) -> Floats:
+        """Estimate the channels that are `out` from the others, in rows or in whole windows."""
         known = np.where(out if values.ndim == 2 else out[:, None], 0, values - self._centre)
         return np.asarray(self._centre - self._relations.unexplained(known, out))

@@ -135,7 +135,8 @@ class Isolation(StreamArrays):
         if suspects is not None:
             shifts = np.where(long.levels > witnessed, long.sizes, short.sizes) * suspects
             sizes = np.where(suspects[rows, chiefs], short.sizes[rows, chiefs], sizes)
-        own = self._tolerated(quick.level, sizes, chiefs)
+        own = self._tolerated(np.broadcast_to(quick.level[:, None], levels.shape), sizes[:, None])
+        own = own[rows, chiefs]
         levels[rows, chiefs] = np.maximum(levels[rows, chiefs], own)
         if out is not None:
             levels[out] = 0
@@ -191,12 +192,10 @@ class Isolation(StreamArrays):
         read = np.ones((len(by), 1)) if out is None else ~out
         return by.average(read, -np.expm1(steps * self.long.rate)[:, None], self._presence)
 
-    def _tolerated(self, levels: Array, sizes: Floats, channels: Array | slice = slice(None)) -> Floats:
+    def _tolerated(self, levels: Array, sizes: Floats) -> Floats:
         """Cap each level at its shift over the least that may raise an alarm on that side."""
         if self._least is None:
             return levels
-        low, high = self._least[:, channels]
+        low, high = self._least
         least = np.where(sizes > 0, high, low)
-        return np.asarray(
-            np.minimum(levels, np.divide(np.abs(sizes), least, out=np.array(levels, float), where=least > 0))
-        )
+        return np.where(least > 0, np.minimum(levels, np.abs(sizes) / np.where(least > 0, least, 1)), levels)

@@ -22,6 +22,7 @@ from edgets_runtime.streams.rows import Rows
 from edgets_runtime.tasks.detect import legacy
 from edgets_runtime.tasks.detect.acceptance import Acceptances, Proposal
 from edgets_runtime.tasks.detect.anomalies import KIND, Anomalies, Watch
+from edgets_runtime.tasks.detect.availability import Available
 from edgets_runtime.tasks.detect.isolation import Isolation, Quick
 from edgets_runtime.tasks.detect.rules import DetectRules, Tolerances
 from edgets_runtime.tasks.detect.subjects import Subjects
@@ -43,6 +44,14 @@ class Lacks(NamedTuple):
     stale: Flags | None
     frozen: Flags | None
     unfamiliar: Flags | None
+
+    @classmethod
+    def of(cls, available: Available, short: Flags, interrupted: Flags | None) -> "Lacks":
+        """`short` marks the rows that have no whole window yet."""
+        unsound = either(either(if_any(short), available.spoiled), available.unfamiliar)
+        return cls(
+            unsound, interrupted, available.out, available.stale, available.frozen, available.unfamiliar
+        )
 
     def take(self, rows: Indices) -> "Lacks":
         return Lacks(*(None if each is None else if_any(each[rows]) for each in self))

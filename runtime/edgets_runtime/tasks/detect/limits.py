@@ -5,10 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from edgets_runtime.alarms.changes import Changes
+from edgets_runtime.alarms.delays import Activity
 from edgets_runtime.alarms.events import Event
 from edgets_runtime.alarms.open_events import OpenEvents
 from edgets_runtime.alarms.rules import alarm_delays
 from edgets_runtime.core.arrays import Flags, some
+from edgets_runtime.core.by_stream import Cells
 from edgets_runtime.core.channels import ChannelIndex, without_unit
 from edgets_runtime.core.errors import ConfigError
 from edgets_runtime.engines.manifest import Manifest
@@ -56,8 +58,18 @@ class Limits(ColumnEvents):
         `resting`, [rows, channels], marks a standstill or the time after one, in which a low reading is no
         fault.
         """
-        if not self._any:
+        if (decision := self.decide(rows, resting)) is None:
             return self.latched(rows)
+        cells, activity = decision
+        for row, order, slot, _, own in self.by_row(rows, cells, activity.started):
+            for channel, since in zip(cells.columns[own].tolist(), activity.since[own].tolist(), strict=True):
+                changes.add(order, self._start, slot, since, channel, rows.values.item(row, channel))
+        return self.conclude(rows, cells, activity, changes)
+
+    def decide(self, rows: Rows, resting: Flags | None) -> tuple[Cells, Activity] | None:
+        """Move each channel's delays on. None if no channel is beyond a limit or in alarm."""
+        if not self._any:
+            return None
         signs, known = np.array([[1.0], [-1.0]]), np.isfinite(rows.values)
         known = known if rows.missing is None else known & ~rows.missing
         margins = (
@@ -71,16 +83,11 @@ class Limits(ColumnEvents):
             beyond[:, 0] &= ~resting
         raises, busy = beyond.any(axis=1), self.delays.busy(rows.by.streams)
         if not (some(raises) or some(busy)):
-            return self.latched(rows)
+            return None
         cells = rows.by.cells(raises, busy)
         at = cells.rows, cells.columns
-        activity = self.switch(
-            rows, cells, raises[at], known[at] & ~unsafe.any(axis=1)[at], paused=~known[at]
-        )
-        for row, order, slot, _, own in self.by_row(rows, cells, activity.started):
-            for channel, since in zip(cells.columns[own].tolist(), activity.since[own].tolist(), strict=True):
-                changes.add(order, self._start, slot, since, channel, rows.values.item(row, channel))
-        return self.conclude(rows, cells, activity, changes)
+        clears = known & ~unsafe.any(axis=1)
+        return cells, self.switch(rows, cells, raises[at], clears[at], paused=~known[at])
 
     def follow(self, slot: int, time: int) -> None:
         self.delays.on[slot] &= np.isfinite(self.limits).any(axis=0)

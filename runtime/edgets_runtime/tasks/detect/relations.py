@@ -9,7 +9,7 @@ import numpy as np
 from edgets_runtime.core.arrays import Flags, Floats, Indices, product, some
 
 NEAR = 0.9  # of a limit. A shift this large makes its sensors suspects.
-_MOST_ROUNDS = 12  # so this many faults can stand at once, and still be told apart
+MOST_ROUNDS = 12  # so this many faults can stand at once, and still be told apart
 _KEPT_NUMBERS = 2**22  # in the matrices that are kept, for the sets of channels that were left out lately
 
 
@@ -93,7 +93,7 @@ class Relations:
         """While any shift is near its limit, leave out the candidate that explains most, and look again."""
         count, sizes, levels = len(self._scale), *np.empty((2, *values.shape))
         left_out, suspects, looking = out, None, None
-        for _ in range(_MOST_ROUNDS + 1):
+        for _ in range(MOST_ROUNDS + 1):
             again = []
             for rows, estimator in self._alike(left_out, looking):
                 shifts = product(values[rows], estimator.weights)
@@ -121,6 +121,11 @@ class Relations:
         for group, key in same_rows(out if rows is None else out[rows]):
             yield group if rows is None else rows[group], self._estimator(key)
 
+    def _widened(self, variances: Floats) -> Floats:
+        """Each candidate's limit, in standard deviations, when its shift has this variance."""
+        unexplained = np.maximum(variances - self._errors**2, 0)
+        return np.asarray(np.sqrt(self._limits**2 + self._doubt**2 * unexplained))
+
     def _work_out(self, key: bytes) -> _Estimator:
         out, precision = np.frombuffer(key, bool), self._precision
         spread = np.linalg.inv(precision[np.ix_(out, out)])
@@ -132,7 +137,7 @@ class Relations:
         weights *= variances
         own = out.nonzero()[0]
         weights[:, own], variances[own] = from_others.T, spread.diagonal()
-        limits = np.sqrt(self._limits**2 + self._doubt**2 * np.maximum(variances - self._errors**2, 0))
+        limits = self._widened(variances)
         errors = np.sqrt(np.where(free, variances, np.inf))
         units = self._units
         return _Estimator(

@@ -63,6 +63,13 @@ class Progress(StreamArrays):
         self.steps, self.since_gap = np.zeros((2, 1), np.int64)
         self.judged = np.zeros(1, bool)
 
+    def update(self, rows: Rows, steps: Integers, judged: Flags, window: int) -> tuple[Flags | None, Flags]:
+        """The rows that follow a break in the watching, and those by which the stream has warmed up."""
+        interrupted = either(if_any(~rows.by.previous(judged, self.judged)), rows.first)
+        warm = rows.by.count(steps * judged, self.steps) >= window
+        warm &= rows.by.count(np.minimum(rows.steps, 1), self.since_gap, rows.first) >= _LEAST_RUN
+        return interrupted, warm
+
 
 class Detect(WindowRunner[Detections]):
     """Runs a detector.
@@ -125,9 +132,8 @@ class Detect(WindowRunner[Detections]):
 
     def take(self, rows: Rows, replies: Replies, changes: Changes) -> ResultBatch[Detections]:
         available = self._availability.update(rows, changes)
-        rest, window = available.rest, self.manifest.window
-        resting = either(rest.idle, None if rest.settling is None else rest.settling[:, None])
-        beyond = self._limits.update(rows, resting, changes)
+        window = self.manifest.window
+        beyond = self._limits.update(rows, available.rest.resting, changes)
         steps, lengths = self.arrays.runs.extend(rows, available.usable)
         # A baseline needs no whole window, so rows are judged from the first after a gap or a start.
         wanted = lengths >= (1 if self.expects else window)
@@ -138,14 +144,9 @@ class Detect(WindowRunner[Detections]):
         )
         scored, (judged, alarms) = results.scored, np.zeros((2, len(rows)), bool)
         judged[scored] = True
-        interrupted = either(if_any(~rows.by.previous(judged, self._progress.judged)), rows.first)
-        warm = rows.by.count(steps * judged, self._progress.steps) >= window
-        warm &= rows.by.count(np.minimum(rows.steps, 1), self._progress.since_gap, rows.first) >= _LEAST_RUN
+        interrupted, warm = self._progress.update(rows, steps, judged, window)
         if len(scored):
-            unsound = either(either(if_any(lengths < window), available.spoiled), available.unfamiliar)
-            lacks = Lacks(
-                unsound, interrupted, available.out, available.stale, available.frozen, available.unfamiliar
-            )
+            lacks = Lacks.of(available, lengths < window, interrupted)
             lacks = lacks.take(scored) if len(scored) < len(rows) else lacks
             outputs = self._judge.update(rows.take(scored), outputs, lacks, changes)
             alarms[scored] = outputs["alarm"] = outputs["alarm"] | beyond[scored]

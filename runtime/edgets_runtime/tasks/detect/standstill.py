@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edgets_runtime.alarms.delays import Lingering
-from edgets_runtime.core.arrays import Flags, Floats, Integers, if_any, some
+from edgets_runtime.core.arrays import Flags, Floats, Integers, either, if_any, some
 from edgets_runtime.core.codec import StreamArrays
 from edgets_runtime.core.running import RunningRules
 from edgets_runtime.engines.manifest import Manifest
@@ -25,6 +25,11 @@ class Rest(NamedTuple):
     stopped: Flags | None = None
     settling: Flags | None = None
     idle: Flags | None = None
+
+    @property
+    def resting(self) -> Flags | None:
+        """The channels that are idle or settling. It broadcasts to [rows, channels]."""
+        return either(self.idle, None if self.settling is None else self.settling[:, None])
 
 
 def share_running(values: Floats, telltales: Floats) -> Floats:
@@ -70,7 +75,7 @@ class Standstill(StreamArrays):
             stopped &= by.count(rows.steps * doubted, self._doubted, ~doubted) <= self._settle
         by.store(stopped, self.stopped)
         if self._part_rules:
-            off = np.transpose([each.broken(values) for each in self._part_rules]) | stopped[:, None]
+            off = np.stack([each.broken(values) for each in self._part_rules], axis=1) | stopped[:, None]
             idle = if_any(
                 (by.count(rows.steps[:, None] * ~off, self._standby, off) <= self._settle) @ self._members
             )

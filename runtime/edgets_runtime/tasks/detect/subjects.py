@@ -11,13 +11,18 @@ from edgets_runtime.tasks.detect.rules import DetectRules, T, by_number
 _TOGETHER = 0.5  # of one sensor's shift, by which another must have moved to be a part of the same fault
 
 
+def quorum(part: Part) -> tuple[float, int]:
+    """By what share of one sensor's shift, and in how many sensors, a part must move to be the subject."""
+    return (_TOGETHER / 2, 2) if part.named else (_TOGETHER, len(part.channels))
+
+
 class Subjects:
-    """Finds the subject of an alarm. Each sensor is a subject, and so is each part."""
+    """Finds the subject of an alarm: a sensor, or one of `parts`, which are tried in their order."""
 
     def __init__(self, names: tuple[str, ...], parts: tuple[Part, ...], rules: DetectRules) -> None:
         self._names = names
-        self._parts = sorted(parts, key=lambda part: (not part.named, -len(part.channels)))
-        subjects = ChannelIndex([*names, *(part.name for part in self._parts)])
+        self.parts = sorted(parts, key=lambda part: (not part.named, -len(part.channels)))
+        subjects = ChannelIndex([*names, *(part.name for part in self.parts)])
 
         def by_name(rule: str, values: Mapping[str, T]) -> dict[str, T]:
             found = by_number(rule, values, subjects, what="sensor or part")
@@ -38,28 +43,26 @@ class Subjects:
             taken: The channels that another alarm is about.
         """
         own = shifts.get(chief, 0.0)
-        for part in self._parts:
-            share = _TOGETHER / 2 if part.named else _TOGETHER
+        for part in self.parts:
+            share, count = quorum(part)
             moved = [
                 each
                 for each in part.channels
                 if each not in taken and shifts.get(each, 0) * own > share * own**2
             ]
-            if chief in moved and len(moved) >= (2 if part.named else len(part.channels)):
+            if chief in moved and len(moved) >= count:
                 return part.name, sorted(moved, key=lambda each: -abs(shifts[each]))
         return self._names[chief], [chief]
 
     def twin(self, channel: int) -> int | None:
         """The other sensor of its part of two. When such a pair disagree, either may be the one at fault."""
-        pairs = (
-            part.channels for part in self._parts if len(part.channels) == 2 and channel in part.channels
-        )
+        pairs = (part.channels for part in self.parts if len(part.channels) == 2 and channel in part.channels)
         return next((sum(pair) - channel for pair in pairs), None)
 
     def mates(self, channel: int) -> set[int]:
         """The sensors that a person has named as one part with it."""
         return {
-            each for part in self._parts if part.named and channel in part.channels for each in part.channels
+            each for part in self.parts if part.named and channel in part.channels for each in part.channels
         }
 
     def priority(self, subject: str | None, channel: str) -> Priority | None:
@@ -76,4 +79,4 @@ class Subjects:
 
     def _about(self, subject: str | None, channel: str) -> list[str]:
         number = self._names.index(channel)
-        return [subject or channel, channel, *(part.name for part in self._parts if number in part.channels)]
+        return [subject or channel, channel, *(part.name for part in self.parts if number in part.channels)]
