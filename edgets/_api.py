@@ -73,6 +73,7 @@ def train(
     with needs_extra("train", "Training"):
         from edgets.pipeline.requests import checked
         from edgets.pipeline.selection import train_and_save
+        from edgets.pipeline.thinning import thinned
         from edgets.pipeline.train import report_roles
         from edgets.training.asset import with_asset
         from edgets.training.labels import read_labels
@@ -129,6 +130,7 @@ def train(
     if labels is not None:
         entries = read_labels(Path(labels), given, table.roles, Machines.of(table, data, labels_for))
         request = checked(replace(request, labels=entries))
+    table = thinned(request, table)  # which frees the rest of a long history
     return train_and_save(request, table)
 
 

@@ -12,6 +12,7 @@ from edgets_runtime.alarms.open_events import OpenEvents
 from edgets_runtime.core.arrays import Flags, Floats, if_any
 from edgets_runtime.core.by_stream import ByStream
 from edgets_runtime.core.channels import ChannelIndex
+from edgets_runtime.core.progress import tracked
 from edgets_runtime.engines.manifest import Manifest
 from edgets_runtime.streams.rows import Rows
 from edgets_runtime.tasks.detect.anomalies import Anomalies, Watch
@@ -50,8 +51,12 @@ class Replay(NamedTuple):
     def shifts(self, span: int) -> Floats:
         """[rows, channels]: the size of each channel's shift, in standard deviations."""
         average = Average(self.details, span, np.full(self.out.shape[1], np.inf))
-        found = [average.update(rows.by, rows.steps, rows.values, None).sizes for _, rows in self._parts()]
-        return np.asarray(np.abs(np.concatenate(found)) / self.details.scale)
+        found = np.empty(self.out.shape)
+        for part, rows in self._parts():
+            found[part] = (
+                np.abs(average.update(rows.by, rows.steps, rows.values, None).sizes) / self.details.scale
+            )
+        return found
 
     def alarms(self, limits: Floats) -> list[Event]:
         """The events that these limits give under the default rules. Their times count from the first row."""
@@ -82,7 +87,7 @@ class Replay(NamedTuple):
         return log.read()[0]
 
     def _parts(self) -> Iterator[tuple[slice, Rows]]:
-        for start in range(0, len(self.out), _ROWS_AT_ONCE):
+        for start in tracked(range(0, len(self.out), _ROWS_AT_ONCE), "Trying the limits on the history"):
             part = slice(start, start + _ROWS_AT_ONCE)
             numbers = np.arange(len(self.out[part])) + start
             by, times = ByStream(np.zeros_like(numbers)), numbers * self.manifest.step
@@ -123,9 +128,8 @@ def fit_limits(replay: Replay, seconds: float, allowed: float | None) -> tuple[D
         alarms = replay.alarms(limits)
 
     errors = Average(details, 0, limits[0]).relations.unexplained(replay.residuals, None)
-    band = np.maximum(
-        np.nanquantile(np.where(replay.out, np.nan, np.abs(errors)), _BAND, axis=0), _LEAST_BAND * scale
-    )
+    widths = [np.quantile(np.abs(own[~out]), _BAND) for own, out in zip(errors.T, replay.out.T, strict=True)]
+    band = np.maximum(widths, _LEAST_BAND * scale)
     return replace(details, limits=tuple(map(tuple, limits.tolist())), band=tuple(band.tolist())), alarms
 
 

@@ -12,6 +12,7 @@ from edgets_runtime.tasks.detect.relations import Relations
 _LONGEST_SPAN = 36 * 3600  # seconds
 _SPANS_IN_HISTORY = 40  # the fewest, since the limits are learned from how the averages varied
 _ROWS = 0.75  # the weight of the single rows' covariance in that of the long average
+_ROWS_AT_ONCE = 4096
 _CLIP = 4.0  # standard deviations, so that a fault left in the history does not become a relation
 
 
@@ -34,11 +35,16 @@ def with_relations(
     related, watched = np.outer(~computed, ~computed) | np.eye(count, dtype=bool), ~np.isin(range(count), own)
 
     def covariance(span: float) -> Tensor:
-        by, weights = ByStream(np.zeros(rows, np.intp)), np.full((rows, 1), -np.expm1(-1 / span))
-        means = by.average(residuals, weights, np.zeros((1, count)))
-        # A history holds few independent long averages. The single rows' relations keep their own from
-        # overfitting.
-        moments = (means.T @ means + _ROWS * (span > SHORT_SPAN) * residuals.T @ residuals) / rows
+        moments, newest = np.zeros((count, count)), np.zeros((1, count))
+        for part in np.array_split(residuals, rows // _ROWS_AT_ONCE + 1):
+            by, weights = (
+                ByStream(np.zeros(len(part), np.intp)),
+                np.full((len(part), 1), -np.expm1(-1 / span)),
+            )
+            means = by.average(part, weights, newest)
+            # A history holds few independent long averages. The single rows' relations keep their own from
+            # overfitting.
+            moments += (means.T @ means + _ROWS * (span > SHORT_SPAN) * part.T @ part) / rows
         return Tensor.of(moments * related + np.diag(SLACK**2 * watched) + errors.T @ errors)
 
     return replace(details, spans=spans, covariances=tuple(map(covariance, spans)))

@@ -58,6 +58,7 @@ class DetectSettings(TaskSettings, frozen=True, kw_only=True):
         lead_days: How much to leave out before each entry of `--labels`. 14, or less for a short history.
         keep_counters: Watch the channels that only count up too.
         level: False leaves the level term out of the quick score, and out of a network that has one.
+        most_rows: A longer history is thinned to stretches with so many rows in all. 5.4 million.
     """
 
     alarms_per_month: Positive | UnsetType = UNSET
@@ -67,6 +68,7 @@ class DetectSettings(TaskSettings, frozen=True, kw_only=True):
     lead_days: Annotated[float, msgspec.Meta(ge=0, le=1e4)] | UnsetType = UNSET
     keep_counters: bool | UnsetType = UNSET
     level: Switch = UNSET
+    most_rows: Annotated[int, msgspec.Meta(ge=10_000)] | UnsetType = UNSET
 
     def history(self, table: Table, request: Request) -> History:
         settle, lead_days = (None if each is UNSET else each for each in (self.settle, self.lead_days))
@@ -175,7 +177,7 @@ def _calibrate(
 ) -> tuple[Thresholds, Details]:
     """Fit all that follows the network: baselines, parts, the quick threshold and the shifts' limits."""
     assert detector.expectation is not None
-    settings, scaled, expectation = setup.settings, job.scaled.double().numpy(), detector.expectation
+    settings, scaled, expectation = setup.settings, job.scaled.numpy(), detector.expectation
     seconds = manifest.step_seconds and len(out) * manifest.step_seconds
     budget, room = (
         budget_for(setup.request, settings, len(out), manifest.step_seconds),
