@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from edgets.models import AUTO, find_model
+from edgets.training.lab_delay import lab_delay_of
 from edgets.training.request import Request
 from edgets_runtime.alarms.rules import parse_rules, refuse_unknown_rules
 from edgets_runtime.core.errors import ConfigError
@@ -15,7 +16,7 @@ CANDIDATES = {
     "detect": ("linear", "dbdp", "gin", "fra"),
     "forecast": ("linear", "dbdp", "dbdpc", "fusionformer"),
 }
-ON_A_GRID = ("changepoint", "classify", "detect", "forecast")  # the others have uneven rows
+ON_A_GRID = ("changepoint", "classify", "detect", "estimate", "forecast")  # the others have uneven rows
 
 
 def task_of(request: Request) -> str:
@@ -33,16 +34,19 @@ def checked(request: Request) -> Request:
     task = task_of(request)
     for_detectors = (
         request.condition,
-        request.running,
         request.part,
         request.watch,
         request.labels,
         request.calendar,
     )
     if any(for_detectors) and task != "detect":
-        raise ConfigError(
-            "--condition, --running, --part, --watch, --calendar and --labels go with --task detect."
-        )
+        raise ConfigError("--condition, --part, --watch, --calendar and --labels go with --task detect.")
+    if request.running and task not in ("detect", "estimate"):
+        raise ConfigError("--running and its rules go with --task detect or --task estimate.")
+    if task == "estimate":
+        lab_delay_of(request)
+    elif request.lab_delay is not None:
+        raise ConfigError("--lab-delay goes with --task estimate, which linear and fusformer do.")
     if any((request.compute, request.angle, request.counter, request.sampling)) and task not in ON_A_GRID:
         raise ConfigError(
             f"--compute, --angle, --counter and --sampling need rows on a grid, which {task} has not."

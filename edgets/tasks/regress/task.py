@@ -128,7 +128,7 @@ class Regress(Task):
         module = self._fit(setup, shape, layout, training, validation)
         with torch.no_grad():
             errors = module(**validation.tensors)[0] - validation.target
-        margin, coverage = _interval(errors, setup.settings.coverage)
+        margin, coverage = conformal_margin(errors, setup.settings.coverage)
         log.info(
             "On held-out batches the RMSE is %.4g, against %.4g for the mean. %.0f%% lie within %.4g.",
             errors.square().mean().sqrt(),
@@ -197,7 +197,7 @@ def _split(batches: Inputs, share: float) -> tuple[Inputs, Inputs]:
     return batches[order[:-held_out]], batches[order[-held_out:]]
 
 
-def _interval(errors: Tensor, coverage: float) -> tuple[float, float]:
+def conformal_margin(errors: Tensor, coverage: float) -> tuple[float, float]:
     """Split conformal prediction: the margin, and the coverage that so few errors can vouch for."""
     count = len(errors)
     rank = min(count, math.ceil(round((count + 1) * coverage, 9)))

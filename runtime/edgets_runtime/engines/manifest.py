@@ -85,6 +85,7 @@ class Manifest(msgspec.Struct, frozen=True, kw_only=True):
         step_seconds: The sampling grid. None if the training data had no times.
         max_gap: A stream that skips more steps than this starts its window again.
         sensors: What is known of each input. Version 1 has none: see `inputs`.
+        lab: What a soft sensor estimates. Its values come late, and are no channel of the graph.
         derived: How channels are made from the inputs, in order.
         means: Whether each row of the history was the mean of its step. None in version 1.
         rules: Those that apply unless a site sets its own.
@@ -101,6 +102,7 @@ class Manifest(msgspec.Struct, frozen=True, kw_only=True):
     max_gap: Count
     roles: Roles = Roles()
     sensors: tuple[Sensor, ...] = ()
+    lab: Sensor | None = None
     derived: tuple[Derived, ...] = ()
     means: bool | None = None
     rules: dict[str, Any] = {}
@@ -122,18 +124,23 @@ class Manifest(msgspec.Struct, frozen=True, kw_only=True):
 
     @property
     def inputs(self) -> tuple[Sensor, ...]:
-        """What samples must bring: the channels that are not made, and then what only feeds the others."""
+        """What samples bring: the channels that are not made, what only feeds the others, and any `lab`."""
         known, made = {sensor.name: sensor for sensor in self.sensors}, self.made
         own = [
             known.pop(each.name) if each.name in known else self._sensor(each)
             for each in self.channels
             if each.name not in made
         ]
-        return (*own, *known.values())
+        return (*own, *known.values(), *filter(None, [self.lab]))
 
     @property
     def input_names(self) -> tuple[str, ...]:
         return tuple(sensor.name for sensor in self.inputs)
+
+    @property
+    def needed(self) -> tuple[str, ...]:
+        """The names of the inputs without which there is no result."""
+        return self.input_names[: -1 if self.lab else None]
 
     def _sensor(self, channel: Channel) -> Sensor:
         """All that can be told from a channel alone. A built-in engine has seen no readings."""

@@ -95,6 +95,14 @@ def _sensors(engine: dict[str, Any]) -> list[Sensor]:
     )
 
 
+def _needed(engine: dict[str, Any], table: Table) -> list[str]:
+    """The channels that the table must have. A soft sensor takes readings and lab values apart too."""
+    names = [sensor.name for sensor in _sensors(engine)]
+    if engine["task"] != "estimate":
+        return names
+    return [] if set(names) & set(table.channels) == {names[-1]} else names[:-1]
+
+
 def _samples(tables: Iterable[Table], engines: list[dict[str, Any]], stream: str) -> Iterator[dict[str, Any]]:
     feeder = None
     for table in tables:
@@ -103,10 +111,8 @@ def _samples(tables: Iterable[Table], engines: list[dict[str, Any]], stream: str
         engine = min(engines, key=lambda each: _lacking(each, table))
         builtin = engine["backend"] == NoNetwork.name and engine["task"] == "risk"
         if feeder is None:
-            if not builtin:
-                check_fit(
-                    table, engine["name"], [each.name for each in _sensors(engine)], engine["step_seconds"]
-                )
+            if not builtin and (needed := _needed(engine, table)):
+                check_fit(table, engine["name"], needed, engine["step_seconds"])
             feeder = Feeder(stream, engine["step_seconds"])
         if builtin and (table.roles.target or table.roles.position):  # else the server finds them
             table = for_builtin(table, Wanted())
@@ -119,7 +125,7 @@ def _lacking(engine: dict[str, Any], table: Table) -> float:
     """How many of the engine's channels the table lacks. A built-in one comes after one that lacks none."""
     if engine["backend"] == NoNetwork.name:
         return 0.5
-    return len({sensor.name for sensor in _sensors(engine)} - set(table.channels))
+    return len(set(_needed(engine, table)) - set(table.channels))
 
 
 def _paced(samples: Iterable[dict[str, Any]], speed: float) -> Iterator[list[dict[str, Any]]]:

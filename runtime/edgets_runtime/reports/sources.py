@@ -51,7 +51,7 @@ def from_files(
     with tempfile.TemporaryDirectory() as folder, closing(History(Path(folder))) as history:
         monitor.on_results.append(history.record)
         for table in tables_for([engine], data, roles):
-            check_fit(table, engine.name, engine.manifest.input_names, engine.manifest.step_seconds)
+            check_fit(table, engine.name, engine.manifest.needed, engine.manifest.step_seconds)
             check_units(table, engine.manifest.inputs)
             for batch in feeder.batch(table).parts():
                 monitor.score(batch.alone())

@@ -15,7 +15,7 @@ Result = dict[str, Any]  # one result, as a reply holds it
 F = TypeVar("F", bound=tuple[Any, ...])
 
 # What may cast doubt on a result, in the order that its `quality` lists them.
-DOUBTS = ("drift", "missing", "slow", "stuck", "unfamiliar", "unseen_category")
+DOUBTS = ("drift", "lab_overdue", "missing", "slow", "stuck", "unfamiliar", "unseen_category")
 
 
 class Whole(NamedTuple):
@@ -42,6 +42,7 @@ class ResultBatch(Generic[F]):
     its sample did, and then answers no sample.
 
     Attributes:
+        engine: Its name. Empty for lab values, which are readings for the history and no engine's rows.
         streams, times: [rows].
         steps: [rows], the grid's steps since the stream's row before. 0 revises that row.
         status: [rows], as numbers in `STATUSES`.

@@ -6,7 +6,7 @@ from edgets_runtime.core.errors import EngineError
 from edgets_runtime.engines.engine import Engine
 from edgets_runtime.tasks.base import TaskRunner
 
-TASKS = ("changepoint", "classify", "detect", "forecast", "regress", "risk")
+TASKS = ("changepoint", "classify", "detect", "estimate", "forecast", "regress", "risk")
 
 
 def runner_type(engine: Engine) -> type[TaskRunner]:

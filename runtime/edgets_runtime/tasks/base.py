@@ -37,12 +37,14 @@ class TaskRunner(Stored, ABC):
         formats: How `edgets score` writes the numbers of these `columns`. Others are written in full.
         expects: Its results have `expected`.
         follows: It reads the other runners' results, so it gets each batch after them.
+        lab_names: Those of lab values, which come long after their time. No source may reorder or repeat one.
     """
 
     rules_type: ClassVar[type[Rules]] = Rules
     formats: Mapping[str, str] = {}
     expects: bool = False
     follows: ClassVar[bool] = False
+    lab_names = ChannelIndex(())
 
     def __init__(self, engine: Engine, rules: Any, log: EventLog) -> None:
         manifest = self.manifest = engine.manifest

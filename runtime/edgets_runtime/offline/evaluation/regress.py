@@ -24,14 +24,14 @@ from edgets_runtime.tasks.regress.runner import KIND
 
 _PARTS = 50  # of a batch, over which attention is averaged
 
-_FIELDS = (
+ERRORS = (
     Field("rmse", "RMSE"),
     Field("mae", "MAE"),
     Field("r2", "R²"),
     Field("coverage", "Within the interval", "share"),
     Field("nominal_coverage", "Meant to be within it", "share"),
-    Field("batches", "Batches judged", "count"),
 )
+_FIELDS = (*ERRORS, Field("batches", "Batches judged", "count"))
 _BATCH = (
     STREAM._replace(title="Batch"),
     START,
@@ -154,11 +154,14 @@ def _categories(trial: Trial, series: Series) -> tuple[str, ...]:
 
 
 def _judge(lab: Floats, predicted: Floats) -> dict[str, Any]:
+    return errors_of(lab, predicted) | {"batches": len(lab)}
+
+
+def errors_of(lab: Floats, predicted: Floats) -> dict[str, Any]:
     errors = predicted - lab
     unexplained = ratio(np.square(errors).mean(), lab.var()) if len(lab) else None
     return {
         "rmse": root_mean_square(errors),
         "mae": ratio(np.abs(errors).sum(), len(errors)),
         "r2": None if unexplained is None else 1 - unexplained,
-        "batches": len(lab),
     }

@@ -23,7 +23,7 @@ from edgets_runtime.tables.sources import bare_name
 from edgets_runtime.tasks.risk.inputs import wanted_by
 from edgets_runtime.tasks.risk.rules import RiskRules
 
-_NEED_NO_LABELS = ("forecast", "regress")
+_NEED_NO_LABELS = ("estimate", "forecast", "regress")
 
 
 class Evaluation(NamedTuple):

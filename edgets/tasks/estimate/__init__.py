@@ -1,0 +1,1 @@
+"""Training for `estimate`: a soft sensor for a continuous process."""
