@@ -15,6 +15,7 @@ from msgspec.structs import replace
 
 from edgets_runtime.alarms.actions import Action
 from edgets_runtime.alarms.events import Event, EventLog
+from edgets_runtime.alarms.labels import LabelledAlarm, maintenance_log
 from edgets_runtime.alarms.open_events import Notices
 from edgets_runtime.core.clock import parse_time
 from edgets_runtime.core.errors import ConfigError, NotFoundError
@@ -25,6 +26,8 @@ from edgets_runtime.samples.gathering import Samples, gather
 from edgets_runtime.samples.replies import Replies
 from edgets_runtime.samples.sample import Reply
 from edgets_runtime.tasks.base import STATES, TaskRunner
+from edgets_runtime.tasks.classify.labelling import give_label
+from edgets_runtime.tasks.classify.similar import SimilarAlarm, similar_alarms
 from edgets_runtime.tasks.detect.acceptance import Acceptance, Proposal
 from edgets_runtime.tasks.detect.anomalies import KIND
 from edgets_runtime.tasks.detect.runner import Detect
@@ -149,14 +152,27 @@ class Monitor:
     def label(
         self, event_id: str, label: str, *, by: str | None = None, comment: str | None = None
     ) -> dict[str, Any]:
-        """Teach the classifier that is served beside the detector that this event was a `label`."""
+        """Say what an alarm was, open or ended: a fault by name, a `sensor fault` or a `false alarm`.
+
+        A classifier that is served beside the detector learns from it. The reply says whether one did.
+        """
         with self._lock:
-            event = self._event(event_id, Action.now("label", by, comment, label=label))
-            for runner in self.runners:
-                if (learned := runner.label(event, label)) is not None:
-                    self._done("label", self._clock())
-                    return learned
-            raise ConfigError("Labelling needs a `classify` engine served beside the detector.")
+            event = self._event(event_id, Action.now("label", by, comment))
+            reply = give_label(event, label, self._log, self.runners)
+            self._done("label", self._clock())
+            return reply
+
+    def labels(self, stream: str | None = None) -> list[LabelledAlarm]:
+        """The maintenance log: the labelled alarms of one stream or of all, oldest first."""
+        with self._lock:
+            return [
+                each for each in maintenance_log(self._log.labelled.values()) if stream in (None, each.stream)
+            ]
+
+    def similar(self, event_id: str) -> list[SimilarAlarm]:
+        """The earlier alarms that are most like this one, on its stream and the others of its detector."""
+        with self._lock:
+            return similar_alarms(self._find(event_id), self._log, self.runners)
 
     def accept(self, event_id: str, *, by: str | None = None, comment: str | None = None) -> Event:
         """End a detector's alarm, and make the present behaviour of its subject normal. Return the event."""
@@ -349,10 +365,14 @@ class Monitor:
 
     def _event(self, identifier: str, action: Action) -> Event:
         """The event with `action` added to its trail, for the caller to announce."""
-        event = self._log.get(identifier)
+        event = self._find(identifier)
+        return replace(event, actions=action.after(event.actions))
+
+    def _find(self, identifier: str) -> Event:
+        event = self._log.find(identifier)
         if event is None:
             raise NotFoundError(f"There is no event {identifier!r:.60}.")
-        return replace(event, actions=action.after(event.actions))
+        return event
 
     def _unshelve(self, now: float) -> None:
         for stream in [stream for stream, until in self._shelved_until.items() if until <= now]:
