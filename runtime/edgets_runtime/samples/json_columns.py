@@ -6,9 +6,8 @@ from itertools import accumulate, chain
 from typing import Any
 
 import msgspec
-import numpy as np
 
-from edgets_runtime.core.arrays import objects
+from edgets_runtime.core.arrays import floats, objects
 from edgets_runtime.core.clock import parse_times, to_datetime
 from edgets_runtime.core.errors import DataError
 from edgets_runtime.samples.batch import SampleBatch
@@ -59,7 +58,7 @@ def read_columns(
     units = body.get("units")
     if names and not units and are_streams(streams) and all(kinds[name] == "number" for name in names):
         with suppress(TypeError, ValueError, OverflowError, DataError):
-            cells = np.array([values[name] for name in names], np.float64)
+            cells = floats([values[name] for name in names], count)
             if cells.ndim == 2:
                 return SampleBatch.of(streams, parse_times(times), names, cells.T.copy())
     rows = (dict(zip(values, row, strict=True)) for row in zip(*values.values(), strict=True))

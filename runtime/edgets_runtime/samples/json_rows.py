@@ -1,15 +1,14 @@
 """Rows of JSON straight to a `SampleBatch`, and their replies."""
 
-import struct
 from collections.abc import Sequence
 from functools import lru_cache
-from itertools import accumulate, starmap
+from itertools import accumulate
 from typing import Annotated, Any
 
 import msgspec
-import numpy as np
 from msgspec.structs import astuple
 
+from edgets_runtime.core.arrays import floats
 from edgets_runtime.core.clock import parse_times
 from edgets_runtime.core.errors import DataError
 from edgets_runtime.samples.batch import SampleBatch
@@ -33,8 +32,7 @@ def read_rows(content: bytes, channels: tuple[str, ...]) -> SampleBatch | None:
         found = decoder.decode(content)
         samples = found if isinstance(found, list) else [found]
         streams, times = [each.stream for each in samples], parse_times([each.time for each in samples])
-        rows = starmap(struct.Struct(f"{len(channels)}d").pack, [astuple(each.values) for each in samples])
-        values = np.frombuffer(b"".join(rows)).reshape(-1, len(channels))
+        values = floats([astuple(each.values) for each in samples], len(channels))
         batch = SampleBatch.of(streams, times, channels, values)
     except (msgspec.DecodeError, UnicodeError, DataError):
         return None
