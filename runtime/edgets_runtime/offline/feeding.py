@@ -77,7 +77,7 @@ def read_for(engine: Engine, data: Data, roles: Roles) -> Table:
     manifest = engine.manifest
     table = read_table(data, roles, remembered=manifest.roles, sensors=manifest.inputs)
     if not engine.builtin:
-        check_fit(table, engine.name, manifest.input_names, manifest.step_seconds)
+        check_fit(table, engine.name, manifest.needed, manifest.step_seconds)
     check_units(table, manifest.inputs)
     cleaning = Cleaning(manifest, lambda name: "number")
     batch = SampleBatch.of([], np.zeros(len(table), np.int64), table.channels, table.values)

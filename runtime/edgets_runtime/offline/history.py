@@ -26,7 +26,7 @@ def write_history(
     streams = list(dict.fromkeys(streams or known))
     found = dict.fromkeys(column for stream in streams for column in known[stream])
     columns = [each for each in found if each.kind == "reading"]
-    columns += [each for each in found if results and each.kind != "reading" and each.name != "stopped"]
+    columns += [each for each in found if results and each.engine and each.name != "stopped"]
     several = len({each.engine for each in columns} - {""}) > 1
     header = csv_fields(["time", "stream", *(_heading(each, several) for each in columns)])
     write_lines([[name] for name in header], out)

@@ -108,7 +108,7 @@ class Scoring:
             for note in table.notes:
                 log.warning("%s", note)
             for engine in (each for each in engines if number == 0 and not each.finds_channels):
-                check_fit(table, engine.name, engine.manifest.input_names, engine.manifest.step_seconds)
+                check_fit(table, engine.name, engine.manifest.needed, engine.manifest.step_seconds)
                 check_units(table, engine.manifest.inputs)
                 if first.task == "regress" and table.streams is None:
                     log.warning(
