@@ -23,12 +23,14 @@ class Sizes(msgspec.Struct, frozen=True, kw_only=True):
         hidden: The width of the network on the conditions, or 0 for none.
         residuals: `weight` gives baselines, and the graph has the output `residuals`. False in a run of
             version 3.
+        networks: The model's networks on the conditions, if it has any, add to the baselines.
     """
 
     conditions: tuple[int, ...]
     modes: tuple[tuple[int, int], ...]
-    hidden: int
+    hidden: int = 0
     residuals: bool = False
+    networks: bool = False
 
 
 class Expectation(nn.Module):
