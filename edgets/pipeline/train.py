@@ -57,6 +57,7 @@ def run_training(request: Request, table: Table, deadline: float = math.inf) -> 
         request.validation,
     ]
     recipe += [*request.condition, *request.running, *request.part, *request.watch, *request.labels]
+    recipe += filter(None, [request.lab_delay])
     fingerprint = hashlib.sha256(msgspec.json.encode(recipe)).hexdigest()
     # With these and the manifest's roles, `edgets.train(model, data, seed=seed, **options)` trains it again.
     provenance["options"] = {
@@ -70,6 +71,7 @@ def run_training(request: Request, table: Table, deadline: float = math.inf) -> 
         "running": request.running,
         "part": request.part,
         "watch": request.watch,
+        **({} if request.lab_delay is None else {"lab_delay": request.lab_delay}),
         **{name: getattr(request, name) for name in _SIGNAL_OPTIONS if getattr(request, name)},
     }
     job = Job(
