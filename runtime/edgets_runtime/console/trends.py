@@ -8,6 +8,7 @@ import msgspec
 import numpy as np
 
 from edgets_runtime.alarms.events import Event
+from edgets_runtime.console.estimates import lab_chart
 from edgets_runtime.core.arrays import Flags
 from edgets_runtime.engines.manifest import Channel, Manifest
 from edgets_runtime.pages.charts import (
@@ -112,6 +113,8 @@ class Trends:
                 Line("threshold", kept["threshold"].mean, "limit"),
             )
             yield chart(f"Probability of a change, by {engine}", times, *lines, gap=gap, range=(0, 1))
+        elif manifest.task == "estimate":
+            yield lab_chart(self._trend, engine, manifest, own, gap=gap)
         elif manifest.task == "risk":
             channel, _ = self._channels[manifest.details["target"]]
             self._shown.add(channel.name)
@@ -185,8 +188,8 @@ class Trends:
         return self._trend.columns.get(Column(kind, name, engine))
 
     def _rows_of(self, engine: str) -> Flags:
-        """The points with a row of this engine, or with one of an engine that has gone."""
-        known = {name: self._column("status", "status", name) for name in self._engines}
+        """The points with a row of this engine, or of one that has gone. A lab value is neither."""
+        known = {name: self._column("status", "status", name) for name in (*self._engines, "")}
         taken = {name: ~np.isnan(status.mean) for name, status in known.items() if status}
         others = np.logical_or.reduce([np.zeros(len(self._times), bool), *taken.values()])
         return np.asarray(taken.get(engine, False) | ~others)

@@ -26,6 +26,11 @@ _WORDS = {
     "unfamiliar": ("Unfamiliar conditions", "The operating conditions were unlike any in training."),
     "drift": ("Outside the training range", "The readings of {} stayed outside the range of training."),
     "slow": ("Slow readings", "Samples came so seldom that the engine's window was mostly repeats."),
+    "lab_overdue": (
+        "Lab value overdue",
+        "No lab value of {} came in time, so the estimate's interval is wider.",
+    ),
+    "lab_wild": ("Wild lab value", ""),
     "step": ("Step in the readings", ""),
     "unreferenced": ("No reference", "The point's references had no readings."),
     "baseline": ("Baseline set", ""),
@@ -69,7 +74,7 @@ def sentence_of(event: Event) -> str:
 def _finding(event: Event) -> str:
     if not event.engine:
         return str(event.details.get("problem", ""))
-    if event.kind == "limit":
+    if event.kind in ("limit", "lab_wild"):
         return f"{event.details['summary']}."
     if event.kind == "anomaly" and event.details.get("channels"):
         return "; ".join(_deviation(**each) for each in event.details["channels"]) + "."

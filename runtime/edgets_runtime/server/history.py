@@ -49,7 +49,7 @@ def stream_history(history: HistoryReader, stream: str, start: int, end: int, po
         series = Series(*(each.tolist() for each in statistics))  # JSON has null for NaN
         if kind == "reading":
             found.readings[name] = series
-        elif (kind, name) != ("status", "status"):
+        elif engine and (kind, name) != ("status", "status"):
             by_engine = {"expected": found.expected, "residual": found.residuals}.get(kind, found.results)
             by_engine.setdefault(engine, {})[name] = series
     return found

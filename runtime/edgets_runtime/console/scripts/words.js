@@ -47,6 +47,7 @@ function briefResult(result) {
   if ("working" in result) return `zone of ${result.working} points`;
   if ("velocity" in result) return `${number(result.velocity)} a day`;
   if ("change_time" in result) return `change ${percent(result.probability)}`;
+  if ("last_lab" in result) return `estimate ${number(result.prediction, 4)}`;
   return result.label;
 }
 
@@ -76,10 +77,11 @@ function tiles(engine, result, { summary, units }) {
     list.push(["Probability of a change", percent(result.probability), sentence(result.channel, `threshold ${percent(result.threshold)}`)]);
   }
   if ("label" in result) list.push(["Looks like", result.label, result.confidence != null && `confidence ${percent(result.confidence)}`]);
-  if ("attention" in result) {
+  if ("attention" in result || "last_lab" in result) {
     const interval = `${percent(result.coverage)} within ${number(result.lower, 4)} to ${number(result.upper, 4)}`;
     list.push([`Prediction · ${engine}`, number(result.prediction, 4), interval]);
   }
+  if (result.last_lab != null) list.push(["Last lab value", number(result.last_lab, 4), `bias ${signed(result.bias)}`]);
   return list;
 }
 

@@ -16,6 +16,7 @@ from edgets_runtime.tasks.windowed import WindowRunner
 _RESULTS = {
     "detect": ("score", "threshold", "alarm"),
     "changepoint": ("probability", "threshold", "alarm", "prediction"),
+    "estimate": ("prediction", "lower", "upper", "last_lab", "alarm"),
     "limits": ("alarm",),
     "regress": ("prediction",),
     "risk": ("level", "probability", "displacement", "velocity", "inverse_velocity"),
@@ -39,6 +40,7 @@ class Layout(msgspec.Struct, frozen=True):
     """The columns of an engine's rows. It is stored beside them as JSON, so they need no engine.
 
     Attributes:
+        engine: Empty for lab values, whose rows have one reading and no results.
         step: Of the engine's grid, in microseconds.
         dtype: float32, as the engine sees its readings, unless some channel needs float64.
         levels: For each categorical channel, the names of its codes from 1 on.
@@ -59,7 +61,7 @@ class Layout(msgspec.Struct, frozen=True):
         runner = results.presenter
         assert isinstance(runner, TaskRunner)
         manifest = runner.manifest
-        narrow = isinstance(runner, WindowRunner) and not runner.offsets.any()
+        narrow = results.engine and isinstance(runner, WindowRunner) and not runner.offsets.any()
         factors = manifest.details.get("factors", ())
         return cls(
             engine=results.engine,
@@ -68,7 +70,7 @@ class Layout(msgspec.Struct, frozen=True):
             channels=results.channels,
             levels=tuple((each["name"], tuple(each["levels"])) for each in factors),
             expects=runner.expects,
-            results=_RESULTS.get(manifest.task, ()),
+            results=_RESULTS.get(manifest.task, ()) if results.engine else (),
             statuses=STATUSES,
         )
 
