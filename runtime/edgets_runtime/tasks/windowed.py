@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 
 # The most windows in one call of the engine. A network's activations must stay in the processor's cache,
 # while a folded graph or a GPU spends much of a small batch on the call itself.
-_BATCH, _QUICK_BATCH = 64, 256
+_BATCH, _QUICK_BATCH = 64, 160
 _POLLS_IN_A_MEAN = 60  # and no more than one a second
 _SAVED_AT_ONCE = 64  # streams
 _UNTIL_SCORED = ("gap", "clock", "stalled", "unscored")
