@@ -9,7 +9,7 @@ import numpy as np
 from edgets_runtime.tables.table import Table
 
 CHANNELS = 38
-_ROUNDS = 9
+_ROUNDS = 5
 _ROUND_SECONDS = 0.2
 
 

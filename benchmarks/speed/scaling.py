@@ -15,7 +15,7 @@ from benchmarks.common import Figure, Options
 from benchmarks.speed._timing import simulated_plant
 
 ROWS, STREAMS, SCANS = 25_000, 1000, 100
-ROUNDS = 5  # for the monitor, whose smaller job is too short to time once
+ROUNDS = 3  # for the monitor, whose smaller job is too short to time once
 
 
 def run(options: Options) -> Iterator[Figure]:

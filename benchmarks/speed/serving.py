@@ -20,8 +20,8 @@ from benchmarks.speed._timing import simulated_plant
 from edgets_runtime.tables.table import Table
 
 STREAMS, WINDOW, SCAN = 1000, 32, 256
-ROUNDS, BATCH_ROUNDS, SECONDS = 5, 9, 3.0
-PEER_BATCHES = (8, 32, 128)
+ROUNDS, SECONDS = 5, 2.0
+PEER_BATCHES = (32, 128, 512)
 
 Sample = tuple[int, int, int]  # its stream, its time, and its row of readings
 
@@ -46,25 +46,29 @@ def run(options: Options) -> Iterator[Figure]:
 
         with (
             _servers.edgets_serve(ours, engine, folder) as us,
+            # Bodies are made ahead, so rows and columns for the same streams would come out of order.
+            _servers.edgets_serve(ours, engine, folder) as twin,
             _servers.mlserver(theirs, engine, folder) as them,
         ):
             idle, gateway = them.resident_mib(), Gateway(us.port, live)
-            while not send(gateway.traffic(1, STREAMS), 0.01).windows_a_second:
-                pass
+            gateway.fill_windows()
             for connections in (1, 32):
                 rounds = _take_turns(
                     gateway.traffic(connections, 1), _windows(them.port, live, connections, 1)
                 )
                 yield from _compare(f"One a request, on {connections} connections", *rounds)
-            peers = (_windows(them.port, live, 4, size) for size in PEER_BATCHES)
-            rows, *others = _take_turns(gateway.scans(columns=False), *peers, rounds=BATCH_ROUNDS)
-            size, best = max(zip(PEER_BATCHES, others, strict=True), key=lambda pair: _rate(pair[1]))
-            yield from _compare(f"{SCAN} rows a request against {size}, on 4 connections", rows, best)
-            rounds = _take_turns(
-                gateway.scans(columns=True), _windows(them.port, live, 4, size), rounds=BATCH_ROUNDS
+            second = Gateway(twin.port, live)
+            second.fill_windows()
+            rows, columns, *peers = _take_turns(
+                gateway.scans(columns=False),
+                second.scans(columns=True),
+                *(_windows(them.port, live, 4, size) for size in PEER_BATCHES),
             )
-            yield from _compare(f"{SCAN} as columns against {size}, on 4 connections", *rounds)
-            yield _pair(f"Memory with {STREAMS:,} streams against idle, MiB", us.resident_mib(), idle)
+            size, best = max(zip(PEER_BATCHES, peers, strict=True), key=lambda pair: _rate(pair[1]))
+            yield from _compare(f"{SCAN} rows a request against {size}, on 4 connections", rows, best)
+            yield from _compare(f"{SCAN} as columns against {size}, on 4 connections", columns, best)
+            busy = max(us.resident_mib(), twin.resident_mib())
+            yield _pair(f"Memory with {STREAMS:,} streams against idle, MiB", busy, idle)
 
 
 class Gateway:
@@ -76,6 +80,10 @@ class Gateway:
             msgspec.json.encode(dict(zip(live.channels, row, strict=True))) for row in _readings(live)
         ]
         self._seconds = [0] * STREAMS
+
+    def fill_windows(self) -> None:
+        while not send(self.traffic(1, STREAMS), 0.01).windows_a_second:
+            pass
 
     def traffic(self, connections: int, size: int, columns: bool = False) -> Traffic:
         shares = [itertools.cycle(range(first, STREAMS, connections)) for first in range(connections)]
@@ -123,8 +131,8 @@ def _windows(port: int, live: Table, connections: int, size: int) -> Traffic:
     return Traffic(port, f"/v2/models/{_servers.MODEL}/infer", [body] * connections, lambda reply: size)
 
 
-def _take_turns(*contenders: Traffic, rounds: int = ROUNDS) -> list[tuple[Round, ...]]:
-    return list(zip(*([send(each, SECONDS) for each in contenders] for _ in range(rounds)), strict=True))
+def _take_turns(*contenders: Traffic) -> list[tuple[Round, ...]]:
+    return list(zip(*([send(each, SECONDS) for each in contenders] for _ in range(ROUNDS)), strict=True))
 
 
 def _rate(rounds: tuple[Round, ...]) -> float:
