@@ -20,9 +20,8 @@ class OneStepAhead(nn.Module):
         self.affine = getattr(forecaster, "affine", False)
 
     def forward(self, window: Tensor) -> Tensor:
-        contexts = (
-            window[:, :-1].unfold(1, self.context, 1).transpose(2, 3)
-        )  # [batch, steps, context, channels]
+        # [batch, steps, context, channels]
+        contexts = window[:, :-1].unfold(1, self.context, 1).transpose(2, 3)
         forecasts: Tensor = self.forecaster(contexts.flatten(0, 1))
         return forecasts.reshape(-1, contexts.shape[1], window.shape[2])
 

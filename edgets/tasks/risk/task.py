@@ -72,9 +72,8 @@ class RiskAssessor(EngineModule):
         moved = (rows - rows[:, self.window - 1 : self.window]) * self.is_axis
         part = self.window // 4
         shift = (moved[:, self.window - part : self.window] - moved[:, :part]).mean(dim=1, keepdim=True)
-        shift = shift / shift.abs().amax(dim=2, keepdim=True).clamp(
-            min=1e-30
-        )  # its square must fit in float32
+        # Scaled down, since its square must fit in float32.
+        shift = shift / shift.abs().amax(dim=2, keepdim=True).clamp(min=1e-30)
         direction = shift / shift.square().sum(dim=2, keepdim=True).clamp(min=1).sqrt()
         distance = (moved * direction).sum(dim=2, keepdim=True)
         return torch.where(self.is_axis, distance * self.is_target, rows), direction

@@ -62,9 +62,8 @@ class ChangeAlarm(StreamArrays):
         self._delays, self._latch = Delays(CONFIRMING_ROWS - 1, OFF_DELAY), Latch(latching)
         self._began = np.zeros(1, np.int64)
         self._untold = np.full(1, manifest.window)  # steps since the last event last had evidence
-        self._absent = np.zeros(
-            (1, len(manifest.channels)), np.int64
-        )  # steps for which each has been missing
+        # The steps for which each channel has been missing.
+        self._absent = np.zeros((1, len(manifest.channels)), np.int64)
         self._since_outage = np.full(self._absent.shape, _LONG_AGO)
 
     @staticmethod
@@ -91,9 +90,8 @@ class ChangeAlarm(StreamArrays):
         for row, order, slot, time, new in rows.at(evidence, rows.times, cause.started):
             chances = counted[row].sum(axis=1)
             ages = counted[row, chances.argmax()].cumsum()
-            began[row] = round(
-                1e6 * scored.outputs["seconds"][row, np.searchsorted(ages, ages[-1] / 2)]
-            )  # the median
+            # The median of the likely onsets.
+            began[row] = round(1e6 * scored.outputs["seconds"][row, np.searchsorted(ages, ages[-1] / 2)])
             shares = scored.outputs["importance"][row, chances.argmax()]
             changes.add(
                 order, self._announce, self._events[slot], chances, shares, began.item(row), time, new

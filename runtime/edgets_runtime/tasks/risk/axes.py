@@ -133,9 +133,8 @@ class Axes(StreamArrays):
         count, noise = np.minimum(self._kink_count[slots], KINKS), self.noise[slots]
         # The median of a few is often far too low. The largest may be a jump's.
         few = pick(kinks, count - 2) / 1.22
-        many = np.minimum(
-            pick(kinks, 3 * count // 4) / 1.4, 1.3 * noise
-        )  # a spell of jumps must not hide more
+        # It grows only slowly, so that a spell of jumps cannot hide more of them.
+        many = np.minimum(pick(kinks, 3 * count // 4) / 1.4, 1.3 * noise)
         noise = np.maximum(noise, np.where(count < 3 * _SURE_KINKS, few, many))
         # White noise then passes the gate at under 1 in 20,000 readings, however few there have been.
         share = 1 / np.maximum(count, 3)

@@ -12,9 +12,8 @@ from edgets_runtime.core.arrays import Flags, Floats, Indices
 from edgets_runtime.tasks.risk.history import BLOCKS, RECENT, Past, Record, pick
 from edgets_runtime.tasks.risk.inverse_velocity import falls_short
 
-_KNEES = np.array(
-    [2, 3, 4, 6, 8, 11, 15, 20, 26, 34, 44, 56, RECENT - 1]
-)  # rows of the record after the knee
+# Where the bend is tried: the rows of the record that come after it.
+_KNEES = np.array([2, 3, 4, 6, 8, 11, 15, 20, 26, 34, 44, 56, RECENT - 1])
 _LEAST_BEFORE = 6  # rows up to the knee
 _LOOK_BACK = 8  # times the span after the knee, and at least `_LEAST_LOOK_BACK` rows
 _LEAST_LOOK_BACK = 32

@@ -30,10 +30,8 @@ class Rain(Stored):
 
     def __init__(self) -> None:
         self.time = -math.inf
-        self._last, self._rising = (
-            0.0,
-            0,
-        )  # the last depth, and how many in a row were no less than the one before
+        # The last depth, and how many in a row were no less than the one before.
+        self._last, self._rising = (0.0, 0)
         self._total: float | None = None
         self._times: list[float] = []
         self._depths: list[float] = []
