@@ -8,11 +8,12 @@ import numpy as np
 from edgets.cli._options import PATH, DataCommand, device_option, roles_options
 from edgets_runtime.core.clock import to_text
 from edgets_runtime.core.errors import ConfigError, DataError
+from edgets_runtime.core.labels import checked_label
 from edgets_runtime.core.roles import Roles
 from edgets_runtime.engines.engine import load_engine
 from edgets_runtime.engines.plan_file import read_engine
 from edgets_runtime.tasks.classify.lesson_store import LessonStore
-from edgets_runtime.tasks.classify.lessons import Lesson, checked_label
+from edgets_runtime.tasks.classify.lessons import Lesson
 from edgets_runtime.tasks.classify.prototypes import Classes
 
 _NEWEST = "newest"
@@ -54,8 +55,7 @@ def command(
         _show(_teach(engine, [*data, *more_data], label, device, roles))
         return
 
-    file, _ = read_engine(engine)
-    lesson_store = LessonStore(file.path, file.sha256, file.manifest)
+    lesson_store = LessonStore(load_engine(read_engine(engine)[0].path, device="cpu"))
     if undo is not None:
         lesson = lesson_store.undo(None if undo == _NEWEST else int(undo))
         click.echo(f"Undid lesson {lesson.number}: {lesson.label}, from {lesson.source}.")

@@ -55,9 +55,19 @@ def test_it_runs_on_alarmed_windows_only(detector, classifier, monkeypatch):
     samples = faulty(["worn bearing"])
     replies = edgets.Monitor([detector, classifier]).push(samples)
     named = [reply for reply in replies if "proto" in reply.results]
-    assert len(windows) == len(named) > 90
+    assert len(windows) < 15 < 90 < len(named)
+    assert named[60].results["proto"]["label"] == "worn bearing"
     assert all(reply.results["linear"]["alarm"] for reply in named)
     assert statuses(replies) == statuses(edgets.Monitor(detector).push(samples))
+
+
+def test_the_streams_of_a_flood_are_classified_together(detector, classifier, monkeypatch):
+    sizes, original = [], classifier.run_narrowed
+    monkeypatch.setattr(classifier, "run_narrowed", lambda batch: sizes.append(len(batch)) or original(batch))
+    monitor = edgets.Monitor([detector, classifier])
+    for sample in faulty(["low pressure"])[:170]:
+        monitor.push([sample | {"stream": str(number)} for number in range(20)])
+    assert (set(sizes), labels(monitor)) == ({20}, ["low pressure"] * 20)
 
 
 @pytest.mark.parametrize("form", [list, tag_by_tag])

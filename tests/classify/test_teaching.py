@@ -10,6 +10,7 @@ import pytest
 
 import edgets
 from edgets.demo.serving import serving
+from edgets_runtime.tasks.classify import runner as classify
 from edgets_runtime.tasks.classify.lesson_store import LessonStore
 from tests.classify.faults import STRANGER, alarms, faulty, labels, write
 from tests.support import cli, restarted
@@ -124,18 +125,30 @@ def test_a_file_that_cannot_be_trusted_is_refused_and_kept(proto, few, change, m
     assert path.read_text() == text
 
 
-def test_another_exports_lessons_are_not_used_and_not_lost(proto, few, caplog):
-    cli("teach", "--engine", proto, "--data", few)
-    engine = edgets.load_engine(proto)
-    assert not LessonStore(proto, "f" * 64, engine.manifest).lessons
-    assert "another export" in caplog.text
-    assert LessonStore(proto, engine.sha256, engine.manifest).lessons
+def test_lessons_carry_over_to_another_export(detector, proto, few, labelled, tmp_path, caplog):
+    cli("teach", "--engine", proto, "--data", few, "--label", "a slip", "--ignore", "fault")
+    monitor, event = after_an_event(detector, proto)
+    monitor.label(event.id, STRANGER)
+    [first], old = proto.parent.glob("*.taught-*"), proto.read_bytes()
+    content = json.loads(first.read_text())
+    del content["lessons"][0]["examples"]  # as an earlier release taught it
+    first.write_text(json.dumps(content))
+
+    options = {"label_column": "fault", "window": 24, "settings": {"network": False, "epochs": 1}}
+    run = edgets.train("proto", labelled, out=tmp_path / "run", progress=False, **options)
+    edgets.export(run=run, out=proto)
+    assert named(detector, proto, [STRANGER, "worn bearing"]) == [STRANGER, "worn bearing"]
+    assert "Lesson 1 of another export, a slip, does not carry over" in caplog.text
+    assert f"Undid lesson 2: {STRANGER}" in cli("teach", "--engine", proto, "--undo").stdout
+    assert named(detector, proto) == ["unknown"]
+    proto.write_bytes(old)
+    assert len(LessonStore(edgets.load_engine(proto)).lessons) == 2
 
 
 def test_writers_do_not_lose_each_others_lessons(proto, few):
     cli("teach", "--engine", proto, "--data", few)
     engine = edgets.load_engine(proto)
-    notebooks = [LessonStore(proto, engine.sha256, engine.manifest) for _ in range(8)]
+    notebooks = [LessonStore(engine) for _ in range(8)]
     with ThreadPoolExecutor(8) as pool:
         list(pool.map(lambda lesson_store: lesson_store.add(lesson_store.lessons), notebooks))
     notebooks[0].refresh()
@@ -159,6 +172,21 @@ def test_labelling_an_event_again_corrects_it(detector, proto):
     monitor.label(event.id, STRANGER)
     assert "a slip" not in cli("teach", "--engine", proto, "--list").stdout
     assert named(detector, proto) == [STRANGER]
+    assert "not taught" in monitor.label(event.id, "false alarm")["not_taught"]
+    assert named(detector, proto) == ["unknown"]
+
+
+def test_a_label_stands_though_nothing_can_be_taught(detector, proto, monkeypatch):
+    monitor, event = after_an_event(detector, proto, 108)
+    assert "under half" in monitor.label(event.id, STRANGER)["not_taught"]
+    monitor.push(faulty([STRANGER], seed=3)[108:])
+    assert labels(monitor) == [STRANGER]
+
+    monkeypatch.setattr(classify, "MAX_REMEMBERED", 1)
+    monitor = edgets.Monitor([detector, proto])
+    monitor.push(faulty([STRANGER, STRANGER], length=40))
+    assert "no windows of this alarm" in monitor.label(alarms(monitor)[0].id, STRANGER)["not_taught"]
+    assert not list(proto.parent.glob("*.taught-*"))
 
 
 def test_labels_that_name_nothing_are_refused(detector, proto):

@@ -11,10 +11,11 @@ from edgets.tasks.classify.rows import rows_by_class, window_ends
 from edgets.training.series import Series
 from edgets_runtime.core.errors import DataError
 from edgets_runtime.engines.engine import Engine
+from edgets_runtime.engines.manifest import Manifest
 from edgets_runtime.offline.feeding import check_fit, tally
 from edgets_runtime.tables.table import Table
 from edgets_runtime.tasks.classify.lesson_store import LessonStore
-from edgets_runtime.tasks.classify.lessons import Lesson, summarise
+from edgets_runtime.tasks.classify.lessons import Lesson, embed, lesson_from
 from edgets_runtime.tasks.classify.prototypes import NORMAL
 
 log = logging.getLogger(__name__)
@@ -25,7 +26,7 @@ _MOST_WINDOWS = 256  # of each label, evenly spaced
 def teach(engine: Engine, table: Table, source: str) -> list[Lesson]:
     """Store one lesson for each fault that `table` names: all of them, or none."""
     manifest = engine.manifest
-    lesson_store = LessonStore(engine.path, engine.sha256, manifest)
+    lesson_store = LessonStore(engine)
     check_fit(table, engine.name, manifest.names, manifest.step_seconds)
     faults = {label: series for label, series in rows_by_class(table, manifest).items() if label != NORMAL}
     if not faults:
@@ -37,37 +38,23 @@ def teach(engine: Engine, table: Table, source: str) -> list[Lesson]:
         )
 
     before, now = lesson_store.classifier(), datetime.now(timezone.utc).replace(microsecond=0)
-    embeddings = {label: _embed(engine, series) for label, series in faults.items()}
-    lessons = []
-    for label, each in embeddings.items():
-        centre, scatter = summarise(each)
-        lessons.append(
-            Lesson(
-                label=label,
-                source=source,
-                time=now,
-                windows=len(each),
-                centre=tuple(centre.tolist()),
-                scatter=scatter,
-            )
-        )
-    added = lesson_store.add(lessons)
+    windows = {label: _windows(manifest, series) for label, series in faults.items()}
+    added = lesson_store.add(
+        [lesson_from(engine, each, label, source, now) for label, each in windows.items()]
+    )
 
     after = lesson_store.classifier()
-    for lesson, each in zip(added, embeddings.values(), strict=True):
-        was, are = (tally(Counter(naming.label for naming in one.name(each))) for one in (before, after))
+    for lesson, each in zip(added, windows.values(), strict=True):
+        embeddings = embed(engine, each)
+        was, are = (tally(Counter(each.label for each in one.name(embeddings))) for one in (before, after))
         log.info("The windows of %s were named: %s. Now: %s.", lesson.label, was, are)
     log.info("Stored in %s. A running server takes it up by itself.", lesson_store.path)
     return added
 
 
-def _embed(engine: Engine, series: Series) -> NDArray[np.floating]:
-    manifest = engine.manifest
+def _windows(manifest: Manifest, series: Series) -> NDArray[np.floating]:
+    """[windows, rows, channels], in the readings' units."""
     ends = window_ends(series, manifest.window)
     ends = ends[np.linspace(0, len(ends) - 1, min(len(ends), _MOST_WINDOWS)).round().astype(int)]
     offsets = np.array([channel.offset for channel in manifest.channels])
-    windows = series.values[ends[:, None] + np.arange(1 - manifest.window, 1)] + offsets
-    embeddings = engine.run(windows)["embedding"]
-    if not np.isfinite(embeddings).all():
-        raise DataError(f"{engine.name} gave an embedding that is not a number. Check these rows' readings.")
-    return embeddings
+    return np.asarray(series.values[ends[:, None] + np.arange(1 - manifest.window, 1)] + offsets)

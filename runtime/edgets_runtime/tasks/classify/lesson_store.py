@@ -10,11 +10,12 @@ from pathlib import Path
 import msgspec
 from msgspec.structs import replace
 
-from edgets_runtime.core.errors import ConfigError, EngineError
+from edgets_runtime.core.errors import ConfigError, DataError, EngineError
 from edgets_runtime.core.files import write_whole
 from edgets_runtime.core.formats import decode_versioned
-from edgets_runtime.engines.manifest import Manifest
-from edgets_runtime.tasks.classify.lessons import Lesson, checked_label, with_lessons
+from edgets_runtime.core.labels import checked_label
+from edgets_runtime.engines.engine import Engine, load_engine
+from edgets_runtime.tasks.classify.lessons import Lesson, carried_over, with_lessons
 from edgets_runtime.tasks.classify.prototypes import Classes, Classifier
 
 log = logging.getLogger(__name__)
@@ -33,24 +34,20 @@ class _Content(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class LessonStore:
-    """Embeddings mean nothing to another engine, so the file's name has the engine's hash in it.
+    """One engine's lessons. Embeddings mean nothing to another, so the file's name has the engine's hash.
 
-    A new export therefore starts with no lessons, and going back to the old one finds its own again.
+    An export with no file yet learns the lessons in the newest file of its name, from the windows that they
+    keep. Going back to an old export finds its own file again.
     """
 
-    def __init__(self, engine: Path, sha256: str, manifest: Manifest) -> None:
-        self.classes = Classes.of(manifest)
-        self.path = engine.absolute().with_name(f"{engine.stem}.taught-{sha256[:12]}.json")
-        self._empty = self._content = _Content(engine_hash=sha256)
-        self._stamp: tuple[int, ...] | None = None
-        self.refresh()
-        prefix = f"{engine.stem}.taught-"
-        others = sorted(each.name for each in self.path.parent.glob("*.json") if each.name.startswith(prefix))
-        if others and not self.path.exists():
-            log.warning(
-                "%s was taught to another export of %s, and does not apply to this one. Teach it again.",
-                *(", ".join(others), engine.stem),
-            )
+    def __init__(self, engine: Engine | Path, *_: object) -> None:
+        engine = load_engine(engine, device="cpu") if isinstance(engine, Path) else engine
+        path = engine.path.absolute()
+        self.classes = Classes.of(engine.manifest)
+        self.path = path.with_name(f"{path.stem}.taught-{engine.sha256[:12]}.json")
+        self._engine = engine
+        self._stamp = _stamp(self.path)
+        self._content = self._read()
 
     @property
     def lessons(self) -> tuple[Lesson, ...]:
@@ -85,6 +82,13 @@ class LessonStore:
             self._write(replace(content, last_number=added[-1].number, lessons=(*kept, *added)))
         return added
 
+    def forget(self, source: str) -> None:
+        """Drop any lesson from this source."""
+        if any(lesson.source == source for lesson in self.lessons):
+            with self._editing() as content:
+                kept = tuple(lesson for lesson in content.lessons if lesson.source != source)
+                self._write(replace(content, lessons=kept))
+
     def undo(self, number: int | None = None) -> Lesson:
         """Forget the lesson with this number, or the newest."""
         with self._editing() as content:
@@ -115,16 +119,40 @@ class LessonStore:
         try:
             text = self.path.read_bytes()
         except FileNotFoundError:
-            return self._empty
+            return self._inherited()
         except OSError as error:
             raise EngineError(f"Cannot read {self.path}: {error.strerror}.") from error
         content = decode_versioned(text, _Content, FORMAT_VERSION, self.path, EngineError)
         width = len(self.classes.prototypes[0].centre)
-        if content.engine_hash != self._empty.engine_hash or any(
+        if content.engine_hash != self._engine.sha256 or any(
             len(each.centre) != width for each in content.lessons
         ):
             raise EngineError(f"{self.path} was taught to another engine. Move it away, and teach again.")
         return content
+
+    def _inherited(self) -> _Content:
+        """Nothing is written, so a trial of this export leaves the one in service free to learn more."""
+        engine, prefix = self._engine, f"{self._engine.path.stem}.taught-"
+        others = [each for each in self.path.parent.glob("*.json") if each.name.startswith(prefix)]
+        if not others:
+            return _Content(engine_hash=engine.sha256)
+        try:
+            path = max(others, key=lambda each: each.stat().st_mtime_ns)
+            old = decode_versioned(path.read_bytes(), _Content, FORMAT_VERSION, path, EngineError)
+        except (OSError, EngineError) as error:
+            log.warning("The lessons of another export of %s cannot be carried over: %s", engine.name, error)
+            return _Content(engine_hash=engine.sha256)
+        lessons = []
+        for lesson in old.lessons:
+            try:
+                lessons.append(carried_over(lesson, engine))
+            except DataError as error:
+                log.warning(
+                    "Lesson %d of another export, %s, does not carry over: %s. Teach it again.",
+                    *(lesson.number, lesson.label, error),
+                )
+        log.info("%s has taken over %d lessons from %s.", engine.name, len(lessons), path.name)
+        return replace(old, engine_hash=engine.sha256, lessons=tuple(lessons))
 
     def _write(self, content: _Content) -> None:
         write_whole(self.path, msgspec.json.encode(content))

@@ -8,16 +8,34 @@ from typing import Annotated
 import msgspec
 import numpy as np
 from msgspec.structs import replace
-from numpy.typing import NDArray
 
+from edgets_runtime.core.arrays import Array
 from edgets_runtime.core.errors import DataError
-from edgets_runtime.core.labels import NORMAL_LABELS
+from edgets_runtime.engines.engine import Engine
 from edgets_runtime.engines.manifest import Count
-from edgets_runtime.tasks.classify.prototypes import UNKNOWN, Classes, Classifier, Prototype, widened
+from edgets_runtime.tasks.classify.prototypes import Classes, Classifier, Prototype, widened
 
-MAX_LABEL_LENGTH = 100
+MOST_EXAMPLES = 8  # windows that a lesson keeps
 _UNTRAINED = 1.15  # the embedding was not shaped for a taught class, so it scatters more than a trained one
 _MARGIN = 1.3  # times the lesson's own scatter
+
+
+class Examples(msgspec.Struct, frozen=True, kw_only=True):
+    """Some of a lesson's windows, from which another export can learn it.
+
+    Attributes:
+        step: Between two rows, in microseconds.
+        readings: [windows, rows, channels] in float64.
+    """
+
+    channels: Annotated[tuple[str, ...], msgspec.Meta(min_length=1)]
+    step: int
+    rows: Count
+    readings: Annotated[bytes, msgspec.Meta(min_length=1)]
+
+    def __post_init__(self) -> None:
+        if len(self.readings) % (8 * self.rows * len(self.channels)):
+            raise ValueError("a lesson's readings do not fill its windows")
 
 
 class Lesson(msgspec.Struct, frozen=True, kw_only=True):
@@ -36,25 +54,50 @@ class Lesson(msgspec.Struct, frozen=True, kw_only=True):
     windows: Count
     centre: tuple[float, ...]
     scatter: Annotated[float, msgspec.Meta(ge=0)]
+    examples: Examples | None = None
 
 
-def summarise(embeddings: NDArray[np.floating]) -> tuple[NDArray[np.float64], float]:
-    """The centre and the scatter of [windows, width]."""
+def lesson_from(engine: Engine, windows: Array, label: str, source: str, time: datetime) -> Lesson:
+    """`windows` are [windows, rows, channels], in the readings' units. A few are kept with the lesson."""
+    embeddings = embed(engine, windows)
     centre = embeddings.mean(axis=0, dtype=np.float64)
-    return centre, float(np.sqrt(np.square(embeddings - centre).sum(axis=1).mean()))
+    kept = windows[np.linspace(0, len(windows) - 1, min(len(windows), MOST_EXAMPLES)).round().astype(int)]
+    return Lesson(
+        label=label,
+        source=source,
+        time=time,
+        windows=len(windows),
+        centre=tuple(centre.tolist()),
+        scatter=float(np.sqrt(np.square(embeddings - centre).sum(axis=1).mean())),
+        examples=Examples(
+            channels=engine.manifest.names,
+            step=engine.manifest.step,
+            rows=engine.manifest.window,
+            readings=kept.astype("<f8").tobytes(),
+        ),
+    )
 
 
-def checked_label(label: str, known: Iterable[str]) -> str:
-    """Check a label, and spell it as its class already is, so that letter case cannot split a fault."""
-    label = label.strip()
-    if not (0 < len(label) <= MAX_LABEL_LENGTH and label.isprintable()):
-        raise DataError(f"A label is printable text of 1 to {MAX_LABEL_LENGTH} characters.")
-    if label.casefold() in (UNKNOWN, *NORMAL_LABELS):
-        raise DataError(
-            f"{label!r} names no fault, so it cannot be taught. Give a harmless alarm a name of its own, "
-            "such as 'start-up'."
-        )
-    return next((each for each in known if each.casefold() == label.casefold()), label)
+def embed(engine: Engine, windows: Array) -> Array:
+    embeddings = engine.run(windows)["embedding"]
+    if not np.isfinite(embeddings).all():
+        raise DataError(f"{engine.name} gave an embedding that is not a number. Check these rows' readings.")
+    return embeddings
+
+
+def carried_over(lesson: Lesson, engine: Engine) -> Lesson:
+    """The lesson as another engine sees its examples. `DataError` says why it cannot see them."""
+    examples, manifest = lesson.examples, engine.manifest
+    if examples is None:
+        raise DataError("an earlier release kept none of its windows")
+    if absent := [name for name in manifest.names if name not in examples.channels]:
+        raise DataError(f"it has no readings of {', '.join(absent)}")
+    if manifest.window > examples.rows or manifest.step != examples.step:
+        raise DataError("its windows are shorter than this engine's, or have another step")
+    windows = np.frombuffer(examples.readings, "<f8").reshape(-1, examples.rows, len(examples.channels))
+    windows = windows[:, -manifest.window :, [*map(examples.channels.index, manifest.names)]]
+    anew = lesson_from(engine, windows, lesson.label, lesson.source, lesson.time)
+    return replace(anew, number=lesson.number, examples=examples)
 
 
 def with_lessons(classes: Classes, lessons: Iterable[Lesson]) -> list[Prototype]:

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from edgets_runtime.core.errors import EngineError
+from edgets_runtime.core.labels import UNKNOWN as UNKNOWN
 from edgets_runtime.engines.manifest import Count, Manifest
 
 NORMAL = "normal"  # the class of all rows whose label means that all was well
-UNKNOWN = "unknown"
 
 Positive = Annotated[float, msgspec.Meta(gt=0)]
 

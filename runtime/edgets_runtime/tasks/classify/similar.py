@@ -14,7 +14,6 @@ import numpy as np
 from edgets_runtime.alarms.actions import last_label
 from edgets_runtime.alarms.events import Event, EventLog
 from edgets_runtime.core.arrays import Floats
-from edgets_runtime.core.clock import to_text
 from edgets_runtime.tasks.base import TaskRunner
 from edgets_runtime.tasks.detect.anomalies import KIND
 from edgets_runtime.tasks.detect.runner import Detect
@@ -37,12 +36,6 @@ class SimilarAlarm(msgspec.Struct, frozen=True, kw_only=True):
     similarity: float
     label: str | None
     comments: list[str]
-
-    @property
-    def summary(self) -> str:
-        """In a few words, as "like the alarm of 2026-03-12 on pump-7, blocked cooler"."""
-        day = to_text(self.event.start)[:10]
-        return ", ".join(filter(None, [f"like the alarm of {day} on {self.event.stream}", self.label]))
 
 
 class _Alarms(NamedTuple):

@@ -1,43 +1,45 @@
 """What a classifier has seen of one event."""
 
-import copy
 from collections import defaultdict
 from typing import Any
 
 import msgspec
 import numpy as np
-from numpy.typing import NDArray
+from msgspec.structs import replace
 
-from edgets_runtime.core.arrays import Indices
+from edgets_runtime.core.arrays import Array, Indices, Integers
 from edgets_runtime.core.codec import StreamArrays, required
+from edgets_runtime.tasks.classify.lessons import MOST_EXAMPLES
 from edgets_runtime.tasks.classify.prototypes import NORMAL, UNKNOWN, Naming
 
 _EARLY = 0.01  # the most weight for a window that reaches back before the event
 _RECENT = 0.1
+_SPACING = 1.2  # an example is kept once the event is so many times as old as at the last
 
 
 class _Vote(msgspec.Struct, frozen=True):
     weight: float
     label: str
     confidence: float
-    embedding: bytes  # float32
+    age: int = 0
 
 
 class Votes(msgspec.Struct, kw_only=True):
-    """The votes of an event's windows, and the moments of their embeddings, from which it can be taught.
+    """The votes of an event's windows, and a few of those windows, from which it can be taught.
 
     An alarm's first windows are mostly of the time before the fault, and its last are partly of the time
-    after. Both look like no class. So early votes count for little, and so do recent ones, until a whole
-    window of further votes shows that they were not the last.
+    after. Both look like no class. So early votes count for little, and so do recent ones, until a vote a
+    whole window later shows that they were not the last.
 
     Attributes:
         event: Its id.
-        engine_hash: Of the classifier. Embeddings do not carry over to one that replaces it.
-        rows: How many of the classifier's rows the event has lasted.
+        engine_hash: Of the classifier. Votes do not carry over to one that replaces it.
+        rows: How many of the classifier's rows the event had lasted when it was last looked at.
         step: The stream's step, as `OpenVotes` counts them, up to which `rows` has counted.
-        settled: A person or another classifier has named the event, so these votes do not.
+        settled: Another classifier has named the event, so these votes do not.
         votes: Of all but the recent: by label, the sum of weights and that of weight times confidence.
-        total, energy: Their weighted sums of embeddings, and of squared lengths.
+        examples: Windows in float32, less `offsets`, each after the event's age in rows.
+        total, energy: What earlier releases kept in their place: weighted sums of embeddings and squares.
     """
 
     event: str
@@ -48,6 +50,8 @@ class Votes(msgspec.Struct, kw_only=True):
     settled: bool = False
     recent: list[_Vote] = []
     votes: dict[str, tuple[float, float]] = {}
+    examples: list[tuple[int, bytes]] = []
+    offsets: tuple[float, ...] = ()
     total: list[float] = []
     energy: float = 0.0
 
@@ -60,13 +64,16 @@ class Votes(msgspec.Struct, kw_only=True):
         """For a window to be mostly of the event."""
         return self.rows >= self.window / 2
 
-    def add(self, embedding: NDArray[np.floating], naming: Naming) -> None:
-        weight = 1.0 if self.rows >= self.window else _EARLY * (self.rows / self.window) ** 4
-        self.recent.append(
-            _Vote(weight, naming.label, naming.confidence or 0.0, embedding.astype("<f4").tobytes())
-        )
-        if len(self.recent) > self.window:
-            self._count(self.recent.pop(0))
+    def add(self, naming: Naming, window: Array, steps: int) -> None:
+        """The vote counts for the `steps` since the last."""
+        weight = steps * (1.0 if self.rows >= self.window else _EARLY * (self.rows / self.window) ** 4)
+        self.recent.append(_Vote(weight, naming.label, naming.confidence or 0.0, self.rows))
+        while self.recent[0].age <= self.rows - self.window:
+            vote = self.recent.pop(0)
+            total, support = self.votes.get(vote.label, (0.0, 0.0))
+            self.votes[vote.label] = (total + vote.weight, support + vote.weight * vote.confidence)
+        if self.long_enough and not (self.examples and self.rows < _SPACING * self.examples[-1][0]):
+            self.examples = [*self.examples[1 - MOST_EXAMPLES :], (self.rows, window.astype("<f4").tobytes())]
 
     def verdict(self) -> Naming:
         """The label with the most votes. Windows that voted otherwise lower its confidence.
@@ -85,30 +92,26 @@ class Votes(msgspec.Struct, kw_only=True):
         return Naming(label, round(support[label] / sum(weights.values()), 4))
 
     def closed(self) -> "Votes":
-        """A copy with only the sums. The recent votes are dropped, unless there is little else."""
-        closed = copy.deepcopy(self)
-        for vote in self.recent if self._weight < 1 else ():
-            closed._count(vote)
-        closed.recent = []
-        return closed
+        """A copy with only what teaching needs."""
+        return replace(self, recent=[], examples=self._best_examples())
 
-    def summary(self) -> tuple[int, NDArray[np.float64], float]:
-        """How many whole windows the event is worth, and their centre and scatter."""
-        closed = self.closed()
-        centre = np.array(closed.total) / closed._weight
-        variance = closed.energy / closed._weight - float(np.square(centre).sum())
-        return max(1, round(closed._weight)), centre, max(0.0, variance) ** 0.5
+    def windows(self) -> Array:
+        """[windows, rows, channels] in the readings' units: those that show the event best."""
+        found = [np.frombuffer(each, "<f4").reshape(self.window, -1) for _, each in self._best_examples()]
+        return np.array(found, np.float64) + self.offsets
 
-    @property
-    def _weight(self) -> float:
-        return sum(weight for weight, _ in self.votes.values())
+    def summary(self) -> tuple[int, tuple[float, ...], float]:
+        """Of an event with no `examples`: how many windows it is worth, and their centre and scatter."""
+        weight = sum(each for each, _ in self.votes.values())
+        centre = np.array(self.total) / weight
+        variance = self.energy / weight - float(np.square(centre).sum())
+        return max(1, round(weight)), tuple(centre.tolist()), max(0.0, variance) ** 0.5
 
-    def _count(self, vote: _Vote) -> None:
-        weight, support = self.votes.get(vote.label, (0.0, 0.0))
-        self.votes[vote.label] = (weight + vote.weight, support + vote.weight * vote.confidence)
-        embedding = np.frombuffer(vote.embedding, "<f4").astype(np.float64)
-        self.total = (vote.weight * embedding + (self.total or 0.0)).tolist()
-        self.energy += vote.weight * float(np.square(embedding).sum())
+    def _best_examples(self) -> list[tuple[int, bytes]]:
+        """Those wholly within the event, and if possible a whole window before the last vote."""
+        whole = [each for each in self.examples if each[0] >= self.window]
+        last = self.recent[-1].age if self.recent else np.inf
+        return [each for each in whole if each[0] <= last - self.window] or whole or self.examples[-1:]
 
 
 class OpenVotes(StreamArrays):
@@ -116,6 +119,7 @@ class OpenVotes(StreamArrays):
 
     Attributes:
         steps: How many steps each stream's rows have covered.
+        lasted: By detector, for how many steps each stream has been in alarm.
         votes: By slot, and then by detector, those of each open alarm.
     """
 
@@ -123,16 +127,31 @@ class OpenVotes(StreamArrays):
 
     def __init__(self) -> None:
         self.steps = np.zeros(1, np.int64)
+        self.lasted: defaultdict[str, Integers] = defaultdict(lambda: np.zeros_like(self.steps))
         self.votes: dict[int, dict[str, list[Votes]]] = {}
+
+    def reserve(self, slots: int) -> None:
+        super().reserve(slots)
+        for name, lasted in self.lasted.items():
+            self.lasted[name] = np.pad(lasted, (0, len(self.steps) - len(lasted)))
 
     def clear(self, slot: int) -> None:
         super().clear(slot)
         self.votes.pop(slot, None)
+        for lasted in self.lasted.values():
+            lasted[slot] = 0
 
     def state(self, slots: Indices) -> dict[str, Any]:
-        return super().state(slots) | {"votes": [self.votes.get(slot, {}) for slot in slots.tolist()]}
+        return super().state(slots) | {
+            "lasted": {name: lasted[slots] for name, lasted in self.lasted.items()},
+            "votes": [self.votes.get(slot, {}) for slot in slots.tolist()],
+        }
 
     def restore(self, slots: Indices, state: dict[str, Any]) -> None:
         super().restore(slots, state)
         stored = msgspec.convert(required(state, "votes", self), list[dict[str, list[Votes]]])
-        self.votes |= {slot: votes for slot, votes in zip(slots.tolist(), stored, strict=True) if votes}
+        for slot, votes in zip(slots.tolist(), stored, strict=True):
+            for name in votes:  # earlier releases stored no `lasted`
+                self.votes[slot], self.lasted[name][slot] = votes, 1
+        for name, lasted in state.get("lasted", {}).items():
+            self.lasted[name][slots] = lasted
