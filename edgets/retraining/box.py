@@ -3,21 +3,26 @@
 from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
 
+from edgets_runtime.alarms.actions import last_label
 from edgets_runtime.alarms.events import Event
 from edgets_runtime.core.arrays import Array, Flags, Floats, Integers, Objects
-from edgets_runtime.core.errors import DataError
+from edgets_runtime.core.errors import ConfigError, DataError
 from edgets_runtime.core.labels import is_fault
 from edgets_runtime.core.roles import Roles
 from edgets_runtime.engines.engine import Engine
-from edgets_runtime.engines.manifest import Manifest
-from edgets_runtime.store.copy import read_store
+from edgets_runtime.engines.manifest import Channel, Manifest
+from edgets_runtime.store.checkpoint import OWN
+from edgets_runtime.store.copy import opened_copy, read_store, store_in
 from edgets_runtime.store.history.layout import Column
 from edgets_runtime.store.history.reader import LATEST, HistoryReader, Stretch
+from edgets_runtime.store.recovery import kept_engine
 from edgets_runtime.tables import names
 from edgets_runtime.tables.step import stream_rows
 from edgets_runtime.tables.table import Table
@@ -33,7 +38,7 @@ class Readings:
         values, expected: [rows, channels], for the channels that are numbers. NaN for none.
         modes: [rows, modes], as text.
         on_box: The row is from the box's history, and not from a file.
-        alarm: The box was in alarm.
+        scored, alarm: The box gave it a score, and was in alarm.
         labelled: A file's label column marks a fault.
     """
 
@@ -43,6 +48,7 @@ class Readings:
     expected: Array
     modes: Objects
     on_box: Flags
+    scored: Flags
     alarm: Flags
     labelled: Flags
     events: Sequence[Event] = field(default=())
@@ -85,6 +91,7 @@ def read_box(directory: Path, engine: Engine, start: int) -> Box:
             f"Its engines are: {', '.join(store.setup) or 'none yet'}."
         )
     acceptances, streams = stored_acceptances(store.parts.get(served, {}).values()), []
+    alarms = [each for each in store.events if each.kind == KIND or last_label(each.actions)]
     with closing(HistoryReader.open(directory)) as history:
         for name, columns in history.streams().items():
             if Column("result", "alarm", served) not in columns:
@@ -93,13 +100,49 @@ def read_box(directory: Path, engine: Engine, start: int) -> Box:
                 streams.append(
                     replace(
                         _from_history(name, stretches, engine.manifest, served),
-                        events=[each for each in store.events if (each.stream, each.kind) == (name, KIND)],
+                        events=[each for each in alarms if each.stream == name],
                         acceptances=[each for each in acceptances if each.stream == name],
                     )
                 )
     if not streams:
         raise DataError(f"{directory} has no rows of {served} to train on. See `edgets history`.")
     return Box(store.setup[served]["rules"], streams)
+
+
+def labelled_detector(directory: Path) -> Engine:
+    """The detector in service whose streams have labelled alarms, from the store's own copy of it."""
+    with opened_copy(directory) as database:
+        store = store_in(database)
+        labelled = {each.stream for each in store.events if last_label(each.actions)}
+        detectors = {
+            name: each
+            for name, each in store.setup.items()
+            if store.parts[name][OWN]["layout"][0] == "detect"
+        }
+        if len(detectors) > 1:
+            detectors = {
+                name: each
+                for name, each in detectors.items()
+                if any(fnmatchcase(stream, own) for stream in labelled for own in each["streams"] or ["*"])
+            }
+        if len(detectors) == 1:
+            [(name, setup)] = detectors.items()
+            if engine := kept_engine(database, setup["hash"]):
+                engine.name = name
+                return engine
+    raise ConfigError(
+        f"{directory} does not settle which detector to learn from. Name its engine file with --from. "
+        f"The engines there are: {names.listed(store.setup) or 'none yet'}."
+    )
+
+
+def with_pace_of(old: Manifest, new: Manifest) -> tuple[Channel, ...]:
+    """The new channels, read as often as the old. A history repeats slow readings, so it cannot show that."""
+    before = dict(zip(old.names, old.channels, strict=True))
+    return tuple(
+        msgspec.structs.replace(each, hold=before[each.name].hold, sparse=before[each.name].sparse)
+        for each in new.channels
+    )
 
 
 def with_table(streams: Sequence[Readings], table: Table, manifest: Manifest) -> list[Readings]:
@@ -119,6 +162,7 @@ def with_table(streams: Sequence[Readings], table: Table, manifest: Manifest) ->
             expected=np.full(values[rows].shape, np.nan, np.float32),
             modes=modes[rows],
             on_box=none,
+            scored=none,
             alarm=none,
             labelled=labelled[rows],
         )
@@ -153,6 +197,7 @@ def _from_history(name: str, stretches: Sequence[Stretch], manifest: Manifest, s
         expected=np.column_stack([column(Column("expected", each, served)) for each in channels]),
         modes=_side_by_side([np.where(each.astype(bool), each, "") for each in modes], len(times)),
         on_box=np.ones(len(times), bool),
+        scored=np.isfinite(column(Column("result", "score", served))),
         alarm=column(Column("result", "alarm", served)) > 0,
         labelled=np.zeros(len(times), bool),
     )

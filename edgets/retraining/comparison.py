@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from edgets.retraining.box import as_table
-from edgets.retraining.sorting import Sorted, memory
+from edgets.retraining.sorting import Sorted, memory, runs_of
 from edgets_runtime.alarms.events import Event
 from edgets_runtime.core.arrays import Flags, Floats, Indices
 from edgets_runtime.core.channels import ChannelIndex
@@ -70,9 +70,9 @@ def compare(old: Engine, new: Engine, streams: Sequence[Sorted], rules: Mapping[
     judged = [each.held_out & ~each.near_fault for each in streams]
     rows = max(1, sum(int(each.sum()) for each in judged))
     confirmed, others = (
-        [_runs(getattr(each, kind)) for each in streams] for kind in ("confirmed", "unconfirmed")
+        [runs_of(getattr(each, kind)) for each in streams] for kind in ("confirmed", "unconfirmed")
     )
-    standing = [each.standing for each in streams]
+    standing, false = [each.standing for each in streams], [each.false_alarms for each in streams]
 
     def measure(engine: Engine) -> list[float]:
         replays = [_replay(engine, rules, each, slice(None), each.values_for(engine)) for each in streams]
@@ -88,12 +88,15 @@ def compare(old: Engine, new: Engine, streams: Sequence[Sorted], rules: Mapping[
             sum(each.scored[where].sum() for each, where in own) / rows,
             _alarmed(replays, confirmed),
             _alarmed(replays, others),
+            _alarmed(replays, false),
             sum(not end.isdisjoint(alarm) for end, alarms in now for alarm in alarms),
             sum(bool(end.difference(*alarms)) for end, alarms in now),
         ]
 
     planted = np.reshape(list(_planted(old, new, streams, rules)), (-1, 2))
-    alarms, in_alarm, scored, caught, again, kept, raised = zip(measure(old), measure(new), strict=True)
+    alarms, in_alarm, scored, caught, again, repeated, kept, raised = zip(
+        measure(old), measure(new), strict=True
+    )
     figures = [
         Figure("Alarms in 30 days", *alarms, -1, "{:.1f}"),
         Figure("Time in alarm", *in_alarm, -1, "{:.1%}", _SAME_SHARE),
@@ -110,6 +113,8 @@ def compare(old: Engine, new: Engine, streams: Sequence[Sorted], rules: Mapping[
         Figure("New alarms at the end", *raised, -1, "{}"),
         Figure("Unconfirmed alarms repeated", *again, 0, f"{{}} of {sum(map(len, others))}"),
     ]
+    if count := sum(map(len, false)):
+        figures.append(Figure("False alarms repeated", *repeated, -1, f"{{}} of {count}"))
     objections = [f"it is worse in {each.name.lower()}" for each in figures if each.is_worse]
     if not planted.any():
         objections.append("neither engine caught a planted fault, so the history is too short to judge by")
@@ -180,11 +185,6 @@ def _alarmed(replays: Sequence[Replay], runs: Sequence[Sequence[slice]]) -> int:
     return sum(bool(each.alarm[run].any()) for each, own in zip(replays, runs, strict=True) for run in own)
 
 
-def _runs(rows: Flags) -> list[slice]:
-    edges = np.flatnonzero(np.diff(rows, prepend=False, append=False)).tolist()
-    return [*map(slice, edges[::2], edges[1::2])]
-
-
 def _longest(rows: Flags, most: int) -> slice:
-    run = max(_runs(rows), key=lambda each: each.stop - each.start, default=slice(0, 0))
+    run = max(runs_of(rows), key=lambda each: each.stop - each.start, default=slice(0, 0))
     return slice(run.start, min(run.stop, run.start + most))

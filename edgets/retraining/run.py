@@ -15,7 +15,7 @@ from msgspec.structs import replace
 from edgets.models import find_model
 from edgets.pipeline.requests import unattended
 from edgets.pipeline.train import run_training
-from edgets.retraining.box import Readings, as_table, numeric_channels, read_box, with_table
+from edgets.retraining.box import Readings, as_table, numeric_channels, read_box, with_pace_of, with_table
 from edgets.retraining.comparison import Comparison, compare
 from edgets.retraining.sorting import Sorted, sort_rows
 from edgets.tasks import find_task
@@ -116,6 +116,8 @@ def _report(streams: Sequence[Sorted], manifest: Manifest) -> None:
         sum((~each.normal).sum() for each in streams),
         sum((each.normal & each.held_out).sum() for each in streams),
     )
+    if false := sum(len(each.false_alarms) for each in streams):
+        log.info("Alarms that are learned as normal, being labelled false: %d.", false)
     if training < LEAST_ROWS:
         raise DataError(
             f"Only {training} rows are left to train on. Accept the alarms that are no fault, "
@@ -158,10 +160,5 @@ def _train(old: Engine, options: dict[str, Any], streams: Sequence[Sorted], out:
         KEPT: [each.id for each in kept],
         LEARNED: [each.id for stream in streams for each in stream.accepted if each not in kept],
     }
-    # The history repeats a slow channel's readings, so it cannot show how often they come.
-    channels = tuple(
-        replace(each, hold=before.hold, sparse=before.sparse)
-        for each, before in zip(new.channels, manifest.channels, strict=True)
-    )
-    new = replace(new, channels=channels, roles=manifest.roles, provenance=provenance)
+    new = replace(new, channels=with_pace_of(manifest, new), roles=manifest.roles, provenance=provenance)
     export_engine(run.module, run.examples, new, out, "onnx", manifest.precision)

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from edgets.retraining.box import Readings, numeric_channels
+from edgets_runtime.alarms.actions import last_label
 from edgets_runtime.alarms.events import Event
 from edgets_runtime.core.arrays import Flags, Floats, Integers
 from edgets_runtime.core.clock import parse_time, to_text
@@ -16,6 +17,7 @@ from edgets_runtime.core.labels import is_fault
 from edgets_runtime.engines.engine import Engine
 from edgets_runtime.engines.manifest import Manifest
 from edgets_runtime.tasks.detect.acceptance import LEARNED, Acceptance, total_shift
+from edgets_runtime.tasks.detect.anomalies import KIND
 
 log = logging.getLogger(__name__)
 
@@ -30,10 +32,11 @@ class Sorted:
     Attributes:
         values: The readings as the machine would give them today, with every accepted change fully grown.
         accepted: The acceptances that say what those changes are.
-        normal: [rows], away from any fault and from any alarm that was not accepted.
+        normal: [rows], away from any fault and from any alarm that was neither accepted nor false.
         held_out: [rows], one stretch of time, on which the new engine does not train.
         confirmed: [rows], a fault that people have confirmed.
         unconfirmed: [rows], any other alarm that has ended and was not accepted.
+        false_alarms: The rows of each alarm that people have labelled false, and that no fault is near.
         near_fault: [rows], in or near a confirmed fault, where an alarm is no false one.
         standing: The channels of each alarm that is open on the box.
     """
@@ -45,6 +48,7 @@ class Sorted:
     held_out: Flags
     confirmed: Flags
     unconfirmed: Flags
+    false_alarms: Sequence[slice]
     near_fault: Flags
     standing: Sequence[tuple[str, ...]]
 
@@ -57,6 +61,11 @@ class Sorted:
 def memory(manifest: Manifest) -> int:
     """For how many steps a change goes on moving a detector's score."""
     return max(manifest.window, round(manifest.details.get("spans", [0])[-1]))
+
+
+def runs_of(rows: Flags) -> list[slice]:
+    edges = np.flatnonzero(np.diff(rows, prepend=False, append=False)).tolist()
+    return [*map(slice, edges[::2], edges[1::2])]
 
 
 def sort_rows(readings: Readings, logged: Flags, engine: Engine) -> Sorted:
@@ -78,13 +87,18 @@ def sort_rows(readings: Readings, logged: Flags, engine: Engine) -> Sorted:
         else:
             doubtful |= _before_another_engine(readings, acceptance)
 
-    # An acceptance covers its own alarm. Another one at the same time is still a fault.
-    alarm, confirmed = readings.alarm & ~in_accepted, readings.labelled | logged
-    for event in readings.events:
-        if all(event.id != each.id for each in accepted):
-            alarm |= (rows := _between(times, event.start, event.end))
-            confirmed |= rows & _is_confirmed(event)
-    standing = [each for each in readings.events if each.end is None and each.engine]
+    # An acceptance covers its own alarm, as does the label `false alarm`. Another one then is still a fault.
+    events = [each for each in readings.events if all(each.id != own.id for own in accepted)]
+    false = np.zeros(len(times), bool)
+    for event in (each for each in events if _is_fault(each) is False):
+        false |= _between(times, event.start, event.end)
+    events = [each for each in events if _is_fault(each) is not False]
+    alarm = readings.alarm & ~in_accepted & ~_near(times, false, margin)  # an off-delay outlasts the end
+    confirmed = readings.labelled | logged
+    for event in events:
+        alarm |= (rows := _between(times, event.start, event.end))
+        confirmed |= rows & bool(_is_fault(event))
+    standing = [each for each in events if each.end is None and each.kind == KIND]
     ended = ~_between(times, min(each.start for each in standing), None) if standing else True
     near_fault = _near(times, confirmed | (alarm & np.logical_not(ended)), margin)
     normal = ~(near_fault | doubtful | _near(times, alarm, margin))
@@ -101,6 +115,7 @@ def sort_rows(readings: Readings, logged: Flags, engine: Engine) -> Sorted:
         held_out=held_out,
         confirmed=confirmed,
         unconfirmed=alarm & ~near_fault,
+        false_alarms=runs_of(false & normal),
         near_fault=near_fault | doubtful,
         standing=[each.channels for each in standing],
     )
@@ -141,10 +156,10 @@ def _before_another_engine(readings: Readings, acceptance: Acceptance) -> Flags:
     return np.asarray(readings.times < parse_time(until))
 
 
-def _is_confirmed(event: Event) -> bool:
-    """A person's last label for it names a fault. A classifier's own guess confirms nothing."""
-    labels = [each.details["label"] for each in event.actions if each.action == "label"]
-    return bool(labels and is_fault(np.array(labels[-1:], object))[0])
+def _is_fault(event: Event) -> bool | None:
+    """By a person's last label for it, or None if it has none. A classifier's own guess confirms nothing."""
+    action = last_label(event.actions)
+    return None if action is None else bool(is_fault(np.array([action.details["label"]], object))[0])
 
 
 def _between(times: Integers, start: datetime, end: datetime | None) -> Flags:

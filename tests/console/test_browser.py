@@ -1,5 +1,6 @@
 """The console in Chromium, against the real application."""
 
+import csv
 import re
 import socket
 from datetime import UTC, datetime, timedelta
@@ -45,7 +46,7 @@ def test_an_operator_acknowledges_labels_and_shelves(serve, page, pump_engine, t
     expect(page).to_have_title("edgets")
     button(page, "Label").click()
     page.get_by_label("What was it?").fill("<b>worn</b>")
-    button(page, "Teach").click()
+    button(page, "Save").click()
     expect(page.locator("#banner")).to_contain_text("has learned <b>worn</b>")
     button(page, "Shelve").click()
     button(page, "Shelve").click()
@@ -55,6 +56,38 @@ def test_an_operator_acknowledges_labels_and_shelves(serve, page, pump_engine, t
     button(page, "Unshelve").click()
     expect(page.locator("#counts")).to_contain_text("High 1")
     assert all(url.startswith(served.url) for url in requests)
+
+
+def test_with_no_classifier_a_new_alarm_shows_a_sisters_label(serve, page, pump_engine):
+    served = serve(pump_engine)
+    served.monitor.push(pump_samples(300, stream=MARKUP, faults=[BEARING]))
+    page.goto(served.url)
+    button(page, "Label").click()
+    page.get_by_label("What was it?").fill("<b>worn</b>")
+    page.get_by_label("Comment", exact=True).fill(MARKUP)
+    button(page, "Save").click()
+    expect(page.locator("#banner")).to_contain_text("Labelled <b>worn</b>.")
+
+    served.monitor.push([each | {"time": each["time"] + timedelta(days=1)} for each in alarming("sister")])
+    page.locator(".row", has_text="sister").click()
+    expect(page.locator(".similar")).to_have_text(
+        re.compile(
+            rf"Like the alarm of .* on {re.escape(MARKUP)}, <b>worn</b> \(\d+% alike\) {re.escape(MARKUP)}"
+        )
+    )
+    page.locator(".similar button").click()
+    expect(page.locator("#heading h2")).to_have_text(MARKUP)
+
+    button(page, "Events").click()
+    page.locator("tr", has_text="sister").get_by_role("button", name="Label").click()
+    page.get_by_label("A false alarm").check()
+    button(page, "Save").click()
+    expect(page.locator("#log")).to_contain_text("It was a false alarm.")
+    with page.expect_download() as download:
+        button(page, "Export labels").click()
+    with download.value.path().open(encoding="utf-8-sig") as file:
+        rows = [(each["stream"], each["label"], bool(each["end"])) for each in csv.DictReader(file)]
+    assert rows == [(MARKUP, "<b>worn</b>", True), ("sister", "false alarm", False)]
 
 
 def test_slopes_forecasts_and_batches_on_a_tablet(serve, page):

@@ -157,6 +157,19 @@ def test_an_accepted_change_is_levelled_and_an_undone_one_is_left_out(box, tmp_p
     assert np.array_equal(rows.values, rows.readings.values)
 
 
+def test_a_false_alarm_is_learned_and_a_labelled_fault_is_not(box, tmp_path):
+    monitor = box()
+    monitor.push(pump_samples(2000, faults=[SHAKING, Fault("hot", 1800, 200, 1, {HOT: 5})]))
+    for event, label in zip(events_of(monitor, "anomaly"), ("sensor fault", "false alarm"), strict=True):
+        monitor.label(event.id, label)
+    engine, rows = sorted_rows(tmp_path)
+    assert (rows.normal[1000:].all(), rows.confirmed[610:750].all(), rows.standing) == (True, True, [])
+    assert (
+        figure("\n".join(compare(engine, engine, [rows], {}).lines()), "False alarms repeated")
+        == "1 of 1 1 of 1"
+    )
+
+
 def test_an_engine_that_drops_an_open_alarm_is_worse(box, tmp_path):
     box().push(pump_samples(1200, faults=[Fault("hot", 1000, 200, 1, {HOT: 5})]))
     engine, rows = sorted_rows(tmp_path)

@@ -8,7 +8,7 @@ from heapq import nlargest
 
 import msgspec
 
-from edgets_runtime.alarms.actions import Action
+from edgets_runtime.alarms.actions import Action, last_label
 from edgets_runtime.alarms.events import Event
 from edgets_runtime.console.summary import Entry, is_alarm, matcher, waits
 from edgets_runtime.core.clock import parse_time, to_text
@@ -29,6 +29,7 @@ _STATES: dict[str, Callable[[Event], bool]] = {
     "new": waits,
     "acknowledged": lambda event: event.acknowledged,
     "shelved": lambda event: event.shelved,
+    "labelled": lambda event: last_label(event.actions) is not None,
 }
 _HEADER = (
     "start,end,stream,kind,priority,description,channels,peak,label,acknowledged,shelved,actions,engine,id,"

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from edgets_runtime.alarms.events import Event
+from edgets_runtime.core.labels import FALSE_ALARM, SENSOR_FAULT, UNKNOWN
 
 _NAMED = 6  # channels or points in one sentence
 
@@ -36,6 +37,11 @@ _WORDS = {
     "baseline": ("Baseline set", ""),
     "retired": ("Retired", "The stream was retired."),
 }
+_LABELS = {
+    UNKNOWN: "It is like no known fault.",
+    FALSE_ALARM: "It was a false alarm.",
+    SENSOR_FAULT: "It was a sensor fault.",
+}
 
 
 def title_of(event: Event) -> str:
@@ -59,7 +65,7 @@ def sentence_of(event: Event) -> str:
     if event.label and event.confidence is not None:
         parts.append(f"It looks like {event.label} ({event.confidence:.0%}).")
     elif event.label:
-        parts.append("It is like no known fault." if event.label == "unknown" else f"It was {event.label}.")
+        parts.append(_LABELS.get(event.label, f"It was {event.label}."))
     if isinstance(doubts := details.get("doubts"), dict):
         parts += [f"In doubt, {kind.replace('_', ' ')}: {_listed(names)}." for kind, names in doubts.items()]
     if by := details.get("by"):

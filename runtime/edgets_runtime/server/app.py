@@ -14,7 +14,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 from edgets_runtime.console.api import ConsoleApi, console_page
 from edgets_runtime.console.slopes.pages import plan_page
 from edgets_runtime.core.errors import ConfigError, DataError, EdgetsError, NotFoundError
-from edgets_runtime.server import acceptances, inference, slopes, systemd, upkeep, v1
+from edgets_runtime.server import acceptances, inference, labels, slopes, systemd, upkeep, v1
 from edgets_runtime.server.console import console_routes
 from edgets_runtime.server.guard import Guard
 from edgets_runtime.server.payloads import reply
@@ -31,7 +31,7 @@ def create_app(service: Service, server: Server, on_failure: Callable[[BaseExcep
     worker, console_api = Worker(service.monitor.score), ConsoleApi(service.monitor, service.history)
     routes = v1.routes(service, worker) + slopes.routes(service.monitor, worker)
     routes += acceptances.routes(service.monitor, worker) + upkeep.routes(service, server)
-    routes += console_routes(service.monitor, worker, console_api)
+    routes += labels.routes(service.monitor, worker) + console_routes(service.monitor, worker, console_api)
 
     async def console(request: Request) -> Response:
         page = plan_page() if request.scope["path"].endswith("/slopes") else console_page()

@@ -20,6 +20,7 @@ from edgets_runtime.server.acceptances import AcceptanceList, Accepting
 from edgets_runtime.server.actions import Label, Shelving, Signed
 from edgets_runtime.server.deployment import Outcome
 from edgets_runtime.server.history import StreamHistory
+from edgets_runtime.server.labels import LabelList, SimilarList
 from edgets_runtime.server.v1 import Retired, Retirement
 from edgets_runtime.tasks.detect.acceptance import Acceptance
 from edgets_runtime.tasks.risk.actions import SlopeAction
@@ -106,6 +107,8 @@ _FORMS: dict[str, tuple[Any, Any, dict[str, str]]] = {
     "acceptances": (None, AcceptanceList, {"stream": "string"}),
     "undo_acceptance": (Signed, Acceptance, {}),
     "label": (Label, dict[str, Any], {}),
+    "labels": (None, LabelList, {"stream": "string", "format": "string"}),
+    "similar": (None, SimilarList, {}),
     "shelve": (Shelving, Shelving, {}),
     "retire": (Retirement, Retired, {}),
     "streams": (None, Streams, {}),

@@ -5,7 +5,8 @@ import sqlite3
 import tempfile
 import time
 from collections import defaultdict
-from contextlib import closing, suppress
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -33,13 +34,23 @@ class StoreCopy(NamedTuple):
 
 
 def read_store(directory: Path) -> StoreCopy:
+    with opened_copy(directory) as database:
+        return store_in(database)
+
+
+@contextmanager
+def opened_copy(directory: Path) -> Iterator[Database]:
     with tempfile.TemporaryDirectory() as folder, closing(Database(Path(folder))) as database:
         copy_store(directory, Path(folder))
         database.open()
-        parts: defaultdict[str, dict[str, Any]] = defaultdict(dict)
-        for engine, name, state in database.snapshot():
-            parts[engine][name] = state
-        events = [event for _, event in database.salvage(outbox=False)]
+        yield database
+
+
+def store_in(database: Database) -> StoreCopy:
+    parts: defaultdict[str, dict[str, Any]] = defaultdict(dict)
+    for engine, name, state in database.snapshot():
+        parts[engine][name] = state
+    events = [event for _, event in database.salvage(outbox=False)]
     return StoreCopy(parts.pop("", {}).get("setup", {}), dict(parts), events)
 
 

@@ -50,7 +50,7 @@ def as_it_was(
     for name, _, sha256 in stored:
         heir = by_name.get(heirs.get(name, ""))
         engine = heir.engine if heir and sha256 in (None, heir.engine.sha256) else by_hash.get(sha256 or "")
-        engine = engine or _kept_engine(database, sha256 or "") or (heir.engine if heir else None)
+        engine = engine or kept_engine(database, sha256 or "") or (heir.engine if heir else None)
         if engine and name in setup:
             assignments.append(Assignment(_named(engine, name), setup[name]["rules"], setup[name]["streams"]))
         elif engine and heir:
@@ -118,7 +118,8 @@ def _named(engine: Engine, name: str) -> Engine:
     return engine
 
 
-def _kept_engine(database: Database, sha256: str) -> Engine | None:
+def kept_engine(database: Database, sha256: str) -> Engine | None:
+    """The store's copy of an engine that was in service at its last checkpoint."""
     content = database.engine(sha256)
     if content is None:
         return None

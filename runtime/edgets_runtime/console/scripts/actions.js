@@ -34,17 +34,23 @@ onActions({
     askWhy(`Shelve ${stream}`, "Shelve", fields, ({ time, ...answers }) =>
       act("shelve", { stream, seconds: Number(time), ...answers }, () => `${stream} is shelved for ${duration(Number(time))}.`));
   },
-  label({ id }) {
-    const known = new Set([...heard.detail.labels, ...heard.overview.events.map(({ event }) => event.label)]);
-    const options = [...known].filter((label) => label && label !== "unknown").map((value) => h("option", { value }));
+  label: ({ id }) => attempt("Label", async () => {
+    const verdicts = { "sensor fault": "A faulty sensor", "false alarm": "A false alarm" };
+    const known = new Set([...(await call("labels")).labels.map(({ label }) => label), ...(heard.detail?.labels ?? [])]);
+    const name = neededInput({ name: "name", list: "labels", maxlength: 100, autocomplete: "off" }, "Say what it was.");
+    const choices = Object.entries({ "": "A fault of the machine", ...verdicts }).map(([value, text]) =>
+      h("label.choice", h("input", { type: "radio", name: "verdict", value, checked: !value && "" }), ` ${text}`));
+    for (const choice of choices) choice.addEventListener("change", ({ target }) => (name.disabled = name.parentNode.hidden = Boolean(target.value)));
     const fields = [
-      h("p", "The classifier learns from this event, and will give the name to others like it."),
-      h("label", "What was it?", neededInput({ name: "label", list: "labels", maxlength: 100, autocomplete: "off" }, "Say what it was.")),
-      h("datalist", { id: "labels" }, options),
+      h("p", "The label goes into the maintenance log, and is shown beside later alarms like this one."),
+      ...choices,
+      h("label", "What was it?", name),
+      h("datalist", { id: "labels" }, [...known].filter((label) => !(label in verdicts)).map((value) => h("option", { value }))),
     ];
-    askWhy("Label the event", "Teach", fields, (body) =>
-      act(`events/${id}/label`, body, (lesson) => `${lesson.engine} has learned ${lesson.label}, as lesson ${lesson.lesson}.`));
-  },
+    const outcome = ({ label, engine, lesson, not_taught: why }) =>
+      (lesson ? `${engine} has learned ${label}, as lesson ${lesson}.` : `Labelled ${label}. ${why ?? ""}`);
+    askWhy("Label the alarm", "Save", fields, ({ verdict, name, ...answers }) => act(`events/${id}/label`, { label: verdict || name, ...answers }, outcome));
+  }),
   /** A person accepts only what they were shown, so the server is first asked what would change. */
   accept: ({ id, stream }) => attempt("Accept as normal", async () => {
     const { subject, shifts, units } = await call(`events/${id}/accept`, { dry_run: true });

@@ -4,6 +4,8 @@ const PAGE = 50; // streams or events
 const FOLDED = 3; // events of a stream, until more are asked for
 const HELD = 6; // of the channels behind an event that is opened
 const POINTS = 1000; // of a chart
+const COMPARED = 5; // alarms of a stream, for which similar ones are looked up
+const COMPARED_EVERY = 10000; // milliseconds
 const ALWAYS_FRESH = 2000; // seconds of a range, up to which its charts are fetched in every round
 
 const fetchStream = (options) => call(`stream?${query({ name: view.stream, ...options })}`).catch((error) => {
@@ -26,6 +28,13 @@ async function viewOfEvent(engines) {
   return { stream: event.stream, hold: event.channels.slice(0, HELD), ...rangeOfEvent(event, detail?.summary?.time, engines) };
 }
 
+/** By id, the earlier alarms that are like each one that is opened, active or new. */
+async function fetchSimilar(entries) {
+  const wanted = entries.filter((entry) => entry.event.kind === "anomaly" && (entry.event.id === view.event || !entry.event.end || waits(entry)));
+  const pairs = wanted.slice(0, COMPARED).map(async ({ event: { id } }) => [id, (await call(`events/${id}/similar`).catch(() => ({}))).similar]);
+  return { of: Object.fromEntries(await Promise.all(pairs)), at: Date.now(), first: entries[0]?.event.id };
+}
+
 /** Charts of a long range are dear and change slowly, so they are fetched once a point, or once a minute. */
 async function fetchDetail(anew, announcements) {
   const old = !anew && heard.detail?.stream === view.stream && heard.detail;
@@ -38,7 +47,10 @@ async function fetchDetail(anew, announcements) {
   if (!detail) return null;
   const focus = view.event && (old ? old.focus : await fetchEvent(detail));
   const { start, end, charts, marks, channels, drawn = Date.now(), news = announcements } = kept ? old : detail;
-  return { ...detail, acceptances, focus, start, end, charts, marks, channels, drawn, news };
+  const entries = eventsOf({ ...detail, focus });
+  const fresh = old && Date.now() - old.similar.at < COMPARED_EVERY && old.similar.first === entries[0]?.event.id;
+  const similar = fresh ? old.similar : await fetchSimilar(entries);
+  return { ...detail, acceptances, focus, similar, start, end, charts, marks, channels, drawn, news };
 }
 
 function streamRow(summary) {
@@ -70,6 +82,14 @@ function renderList({ streams, matches }, open) {
   show($("#pages"), pager(streams.length, matches));
 }
 
+function similarLine({ event, similarity, label, comments }, stream) {
+  const link = h("button.link", { "data-action": "openEvent", "data-id": event.id, "data-stream": event.stream }, `the alarm of ${timeText(event.start).slice(0, 16)}`);
+  return h("p.similar", { "data-key": event.id },
+    "Like ", link, event.stream !== stream && ` on ${event.stream}`, label && [", ", h("b", label)],
+    h("span.muted", ` (${percent(similarity)} alike)`),
+    comments.map((comment) => [" ", h("q", comment)]));
+}
+
 function eventLine(entry) {
   const { event, priority, title } = entry;
   const data = { "data-id": event.id, "data-stream": event.stream };
@@ -82,11 +102,12 @@ function eventLine(entry) {
       timeLeftText(event) && h("p", h("b", timeLeftText(event))),
       !event.end && [event.details.action, event.details.advice].map((advice) => advice && h("p", h("b", advice))),
       h("p.muted", sentence(eventState(entry), lasted(event), event.peak != null && `peak ${number(event.peak)}`, event.engine)),
-      trail(event.actions)),
+      trail(event.actions),
+      heard.detail.similar.of[event.id]?.map((each) => similarLine(each, event.stream))),
     h("span.buttons",
       !event.acknowledged && (isAlarm(priority) || !event.end) && actionButton("Acknowledge", "acknowledge", { "data-ids": event.id }),
       isAlarm(priority) && actionButton("Comment", "comment", data),
-      event.kind === "anomaly" && heard.detail.labels && actionButton("Label", "label", data),
+      isAlarm(priority) && actionButton("Label", "label", data),
       event.kind === "anomaly" && !event.end && heard.detail.accepting.includes(event.engine) && actionButton("Accept as normal", "accept", data)),
   );
 }

@@ -45,7 +45,8 @@ function logRow(entry) {
     h("td.time", event.end ? event.end !== event.start && duration(seconds(event.end) - seconds(event.start)) : h("b", "active")),
     h("td.name", name),
     h("td.words", subjectTag(event), h("b", title), entry.sentence && `: ${entry.sentence}`, h("p.muted", sentence(entry.urgency && `${entry.urgency} priority`, timeLeftText(event)))),
-    h("td.words", trail(event.actions), waits(entry) && actionButton("Acknowledge", "acknowledge", { "data-ids": event.id })),
+    h("td.words", trail(event.actions), waits(entry) && actionButton("Acknowledge", "acknowledge", { "data-ids": event.id }),
+      " ", isAlarm(priority) && actionButton("Label", "label", { "data-id": event.id })),
   );
 }
 
@@ -70,17 +71,20 @@ function renderAcceptances(acceptances) {
   show($("#acceptances"), table(titles, acceptances.map(acceptanceRow).reverse(), "No alarm has been accepted as normal."));
 }
 
+/** A plain link could not carry the token. */
+async function download(path, what) {
+  try {
+    const url = URL.createObjectURL(await (await request(path, null, SEARCH_PATIENCE)).blob());
+    h("a", { href: url, download: `${what}.csv` }).click();
+    setTimeout(() => URL.revokeObjectURL(url), SEARCH_PATIENCE);
+  } catch (error) {
+    tell(`The ${what} were not exported: ${error.message}`);
+  }
+}
+
 onActions({
-  /** A plain link could not carry the token. */
-  async exportEvents() {
-    try {
-      const url = URL.createObjectURL(await (await request(logQuery({ format: "csv" }), null, SEARCH_PATIENCE)).blob());
-      h("a", { href: url, download: "events.csv" }).click();
-      setTimeout(() => URL.revokeObjectURL(url), SEARCH_PATIENCE);
-    } catch (error) {
-      tell(`The events were not exported: ${error.message}`);
-    }
-  },
+  exportEvents: () => download(logQuery({ format: "csv" }), "events"),
+  exportLabels: () => download("labels?format=csv", "labels"),
 });
 
 $("#filters").addEventListener("input", ({ target }) =>
