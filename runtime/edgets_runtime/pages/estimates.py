@@ -36,7 +36,7 @@ def estimate_chart(
         Line(title, lower, "lower"),
         Line(title, upper, "upper"),
         Line("last lab value", last, "baseline"),
-        Line("estimate", prediction, "expected"),
+        Line("estimate", prediction, "model"),
         Line("lab value", points, "points"),
     )
     return chart(target.name, x, *lines, unit=target.unit, gap=gap, most=most)

@@ -36,7 +36,7 @@ def coverage(trend: Trend, step: int, blind: Sequence[Span]) -> Coverage:
     """Each row stands for one `step`, unless it only filled the window or lies in a `blind` span."""
     ready, stopped = np.zeros((2, len(trend.times)))
     for column, status in trend.columns.items():
-        if (column.kind, column.name) == ("status", "status"):
+        if column.engine and (column.kind, column.name) == ("status", "status"):
             at_rest = trend.columns[Column("status", "stopped", column.engine)].mean
             warming_up = status.mean - STOPPED * at_rest  # as its code is 1, and that of `ok` is 0
             ready, stopped = np.fmax(ready, 1 - warming_up), np.fmax(stopped, at_rest)

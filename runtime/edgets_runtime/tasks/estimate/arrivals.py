@@ -57,10 +57,11 @@ class Arrivals:
         given = np.isfinite(values[:, 0]) | np.isin(batch.places, list(replies.dropped.get(target, ())))
         for place in batch.places[alone & ~given].tolist():
             replies.errors[place] = f"it has no readings, and no number for {target}"
+        no_news = values[:, 1] == 0  # a PLC that has had no lab value since it started
         if batch.repeated is not None:  # a source carried it forward, to a time that is not its own
-            repeated = (batch.repeated_at(batch.places, self.names) | ~sent).all(axis=1)
-            replies.report(batch.places[alone & repeated], np.array(DUPLICATE, np.int8))
-            given &= ~repeated
+            no_news |= (batch.repeated_at(batch.places, self.names) | ~sent).all(axis=1)
+        replies.report(batch.places[alone & no_news], np.array(DUPLICATE, np.int8))
+        given &= ~no_news
 
         arrivals = []
         for row in np.flatnonzero(given).tolist():

@@ -29,6 +29,7 @@ class Timing(NamedTuple):
 
     Attributes:
         delay: From the drawing of a sample to its lab value.
+        interval: Between two samples.
         usual, overdue: The age of the newest lab value at which the interval widens, and an event starts.
         memory: How late a lab value may come.
         spacing: The least time between two outputs that are kept.
@@ -37,6 +38,7 @@ class Timing(NamedTuple):
 
     step: int
     delay: int
+    interval: int
     usual: int
     overdue: int
     memory: int
@@ -56,14 +58,14 @@ class Timing(NamedTuple):
         reach = max(step, spacing + step * (spacing > step), late // 16)
         # With a shorter delay, a lab value would correct the very row that it is compared with.
         late = max(late, reach)
-        return cls(step, late, min(late + interval, limit), limit, memory, spacing, reach)
+        return cls(step, late, interval, min(late + interval, limit), limit, memory, spacing, reach)
 
 
 class Lab(msgspec.Struct, array_like=True):
     """One lab value.
 
     Attributes:
-        held_until: The time of the last row that repeated it.
+        held_until: The time of the last sample that repeated it.
         output: The model's, when the sample was drawn. None if it gave none.
         bias: Once this value and all that were drawn before it are used. None while it waits.
     """
@@ -112,25 +114,26 @@ class Ledger(Stored):
     def receive(self, drawn: int, value: float, in_row: bool = False) -> tuple[int, Lab | None]:
         """Take a lab value. Return its sample's status, and the value if it was compared with an output.
 
-        Args:
-            in_row: It came among a row's readings, where a historian repeats the last lab value.
+        A historian or a gateway may repeat the last value under a new time. That is known by its coming far
+        too soon, or `in_row`, among the readings of the very next row.
         """
+        timing = self._timing
         for labs in (self._waiting, self._counted):
             if at := bisect_right(labs, drawn, key=_drawn):
                 lab = labs[at - 1]
-                held = in_row and drawn <= lab.held_until + HELD_STEPS * self._timing.step
+                held = drawn - lab.held_until <= max(HELD_STEPS * timing.step * in_row, timing.interval / 4)
                 if value == lab.value and (held or drawn == lab.drawn):
                     lab.held_until = max(lab.held_until, drawn)
                     return DUPLICATE, None
                 if drawn == lab.drawn:
                     lab.value = value
                     return (PENDING, None) if labs is self._waiting else (OK, self._count_from(at - 1))
-        if drawn <= self._forgotten:
+        if drawn <= self._forgotten or (self.now is not None and drawn < self.now - timing.memory):
             return LATE, None
         lab = Lab(drawn, value, drawn)
         if self.now is not None and drawn < self.now:
             return OK, self._count(lab)
-        if is_future(drawn) and drawn > (self.now or 0) + self._timing.memory:
+        if is_future(drawn) and drawn > (self.now or 0) + timing.memory:
             raise DataError("this lab value was drawn in the future, by its time")
         if len(self._waiting) >= _MOST_WAITING:
             raise DataError(f"{_MOST_WAITING:,} lab values already wait for this stream's readings")
