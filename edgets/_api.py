@@ -32,7 +32,7 @@ def read_table(data: Data, **roles: object) -> Table:
 
 def train(
     model: str,
-    data: Table | Data,
+    data: Table | Data | None = None,
     *,
     out: StrPath | None = None,
     task: str | None = None,
@@ -75,6 +75,7 @@ def train(
         from edgets.pipeline.selection import train_and_save
         from edgets.pipeline.thinning import thinned
         from edgets.pipeline.train import report_roles
+        from edgets.retraining.classifier import is_for_classifier, train_classifier
         from edgets.training.asset import with_asset
         from edgets.training.labels import read_labels
         from edgets.training.request import Request
@@ -120,7 +121,12 @@ def train(
     _refuse_roles_for_table(data, {name: value for name, value in roles.items() if value})
     if labels_for and labels is None:
         raise ConfigError("--labels-for goes with --labels.")
+    if data is None and state_dir is None:
+        raise ConfigError("Give the readings to train on with --data.")
     given = parse_roles(roles)
+    if is_for_classifier(request, labels):
+        return train_classifier(request, data, given, None if labels is None else Path(labels), labels_for)
+    assert data is not None
     if isinstance(data, Table):
         table = data
     else:
@@ -196,6 +202,6 @@ def score(
     )
 
 
-def _refuse_roles_for_table(data: Table | Data, roles: Mapping[str, object]) -> None:
+def _refuse_roles_for_table(data: Table | Data | None, roles: Mapping[str, object]) -> None:
     if isinstance(data, Table) and roles:
         raise ConfigError(f"A table has its roles already. Give {', '.join(roles)} to `read_table`.")

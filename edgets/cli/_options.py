@@ -140,7 +140,7 @@ _MODEL = (
         "--part", metavar="NAME=A,B*", multiple=True, help="Sensors that share one alarm. [learned]"
     ),
     click.option("--watch", metavar="PATTERN", multiple=True, help="Channels that may alarm. [all]"),
-    click.option("--labels", type=PATH, help="A log of faults, whose ranges of time are left out."),
+    click.option("--labels", type=PATH, help="A log of faults. Detectors skip them; proto learns them."),
     click.option(
         "--compute", metavar="FORMULA", multiple=True, help='A channel, as "spread = rear - front".'
     ),
