@@ -134,6 +134,7 @@ def _shape(history: History, series: Series, setup: Setup) -> Shape:
         modes=tuple((names.index(each.name), len(each.levels)) for each in history.factors),
         hidden=setup.model.condition_units if history.conditions else 0,
         residuals=True,
+        networks=True,
     )
     steps = min(setup.settings.smoothing, window // 3)
     return Shape(
