@@ -175,7 +175,7 @@ class Anomalies(ColumnEvents):
 
         raises, clears = (
             (levels > 1) & known,
-            (np.maximum(levels, evidence.now[at]) <= self._clearing) & known,
+            (np.maximum(levels, evidence.now()[at]) <= self._clearing) & known,
         )
         if (held := self._calm.update(by, steps * known, evidence.lasting[at] & known)) is not None:
             clears &= ~held

@@ -1,5 +1,6 @@
 """From residuals and the quick score to each channel's level: how strongly it calls for an alarm."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,7 @@ class Evidence(NamedTuple):
         lasting: The long average is near its limit, which keeps an alarm on for a while.
         shifts: A suspect's averaged residual, and 0 for the others. None if there is no suspect.
         now: Like a level, but it only keeps an alarm on: the readings are still beyond the tolerance.
+            It is worked out on demand, as a quiet stream has no use for it.
         highest: [rows], the quick score's level, or a suspect's if that is higher.
     """
 
@@ -45,7 +47,7 @@ class Evidence(NamedTuple):
     residuals: Floats
     lasting: Flags
     shifts: Floats | None
-    now: Floats
+    now: Callable[[], Floats]
     highest: Floats
 
 
@@ -104,7 +106,9 @@ class Isolation(StreamArrays):
         self.short = Average(details, 0, np.minimum(short, sensitivity))
         self.long = Average(details, 1, np.fmin(long, tolerances.given))
         self._alone = np.divide(sensitivity, short, out=np.ones(len(short)), where=sensitivity < short)
-        self._least = tolerances.least if some(tolerances.least) else None
+        self._least = tolerances.least
+        # Mostly the limits are the wider ones, and the least that may raise an alarm then caps no average.
+        self._capping = some(self._least > np.minimum(self.short.limits, self.long.limits))
         self.tolerances = np.where(
             np.isnan(tolerances.given), np.minimum(long, sensitivity), tolerances.given
         )
@@ -135,15 +139,17 @@ class Isolation(StreamArrays):
         if suspects is not None:
             shifts = np.where(long.levels > witnessed, long.sizes, short.sizes) * suspects
             sizes = np.where(suspects[rows, chiefs], short.sizes[rows, chiefs], sizes)
-        own = self._tolerated(np.broadcast_to(quick.level[:, None], levels.shape), sizes[:, None])
-        own = own[rows, chiefs]
+        own = _capped(quick.level, sizes, self._least_toward(sizes[:, None])[rows, chiefs])
         levels[rows, chiefs] = np.maximum(levels[rows, chiefs], own)
         if out is not None:
             levels[out] = 0
-        # A score that no shift explains moves from channel to channel, and none of those has recovered.
-        likely = 2 * quick.blame > quick.blame[rows, chiefs, None]
-        now = self._tolerated(np.abs(short.sizes) / self.long.limits, short.sizes)
-        now = np.maximum(now, (own * ~explained)[:, None] * likely)
+
+        def now() -> Floats:
+            shifted = self._tolerated(np.abs(short.sizes) / self.long.limits, short.sizes)
+            # A score that no shift explains moves from channel to channel, and none of those has recovered.
+            likely = 2 * quick.blame > quick.blame[rows, chiefs, None]
+            return np.asarray(np.maximum(shifted, (own * ~explained)[:, None] * likely))
+
         blame = quick.blame
         highest = own if out is None else own * ~out[rows, chiefs]
         if suspects is not None:
@@ -192,10 +198,16 @@ class Isolation(StreamArrays):
         read = np.ones((len(by), 1)) if out is None else ~out
         return by.average(read, -np.expm1(steps * self.long.rate)[:, None], self._presence)
 
-    def _tolerated(self, levels: Array, sizes: Floats) -> Floats:
-        """Cap each level at its shift over the least that may raise an alarm on that side."""
-        if self._least is None:
-            return levels
-        low, high = self._least
-        least = np.where(sizes > 0, high, low)
-        return np.where(least > 0, np.minimum(levels, np.abs(sizes) / np.where(least > 0, least, 1)), levels)
+    def _tolerated(self, levels: Floats, sizes: Floats) -> Floats:
+        """The levels of an average whose shifts have these `sizes`, as far as they may raise an alarm."""
+        return _capped(levels, sizes, self._least_toward(sizes)) if self._capping else levels
+
+    def _least_toward(self, sizes: Floats) -> Floats:
+        """[rows, channels]: the least change that may raise an alarm, on the side of each of `sizes`."""
+        return np.where(sizes > 0, self._least[1], self._least[0])
+
+
+def _capped(levels: Array, sizes: Floats, least: Floats) -> Floats:
+    """Cap each level at its shift over the `least` that may raise an alarm, where that is not 0."""
+    bounded = least > 0
+    return np.where(bounded, np.minimum(levels, np.abs(sizes) / np.where(bounded, least, 1)), levels)

@@ -124,7 +124,8 @@ class Judge(StreamArrays):
             self._thresholds.update(by.slots[calm], outputs["score"][calm])
         accepted, conditions = outputs.get("accepted", 0), self._form.details.conditions
         expected = (readings - evidence.residuals).clip(self._lowest + accepted, self._highest + accepted)
-        expected[:, conditions] = readings[:, conditions]
+        if conditions:
+            expected[:, conditions] = readings[:, conditions]
         return {
             "score": scores,
             "alarm": alarm,
