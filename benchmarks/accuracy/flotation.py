@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
 import edgets
 from benchmarks.common import DATA, Figure, Options, results, rows
@@ -17,9 +18,10 @@ def run(options: Options) -> Iterator[Figure]:
     assert table.times is not None
     lab, running = (table.values[:, table.channels.index(name)] for name in (TARGET, RUNNING))
     tested = table.times >= TEST_FROM
-    judged = np.flatnonzero(tested & (running == 1))
+    judged = np.flatnonzero(tested & (running == 1) & np.isfinite(lab))
+    last = pd.Series(lab).ffill().shift(LATE_BY).to_numpy()
     measure = f"Flotation, {len(judged)} running rows"
-    yield measure, "last lab value", f"MAE {np.abs(lab[judged] - lab[judged - LATE_BY]).mean():.3f}"
+    yield measure, "last lab value", f"MAE {np.abs(lab - last)[judged].mean():.3f}"
     for model in options.choose("linear", "fusformer"):
         training = rows(table, ~tested)
         engine = options.engine(model, training, task="estimate", lab_delay="4h", running=f"{RUNNING} == 1")

@@ -10,7 +10,7 @@ import torch
 
 import edgets
 from edgets.demo import mixer
-from edgets.tasks.regress.task import _interval
+from edgets.tasks.regress.task import conformal_margin
 from edgets_runtime.core.codec import pack
 from edgets_runtime.tasks.regress.production_batch import MAX_ROWS, ProductionBatch
 from tests.support import (
@@ -172,8 +172,8 @@ def test_a_batch_of_one_row_and_a_bad_marker_are_rejected(sensor):
 
 
 def test_the_interval_claims_no_more_than_its_errors_can_show():
-    assert _interval(-torch.arange(1.0, 100), 0.9) == (90, 0.9)
-    assert _interval(torch.arange(1.0, 8), 0.9) == (7, 0.875)
+    assert conformal_margin(-torch.arange(1.0, 100), 0.9) == (90, 0.9)
+    assert conformal_margin(torch.arange(1.0, 8), 0.9) == (7, 0.875)
 
 
 @pytest.mark.parametrize(

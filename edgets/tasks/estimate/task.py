@@ -30,10 +30,8 @@ log = logging.getLogger(__name__)
 
 _LEAST_LABS, _LEAST_PART = 30, 5
 _MOST_LABS = 20_000  # that a model learns from, evenly spread
-_LOOK_BACK, _STEPS_BACK = (
-    12 * 3600,
-    (8, 2048),
-)  # how far dead times are sought: in seconds, within these steps
+# How far back dead times are sought: in seconds, but within these numbers of steps.
+_LOOK_BACK, _STEPS_BACK = (12 * 3600, (8, 2048))
 _LONGEST, _SHORTEST = 4096, 4  # of a window
 _TOKENS = 16
 _BOUND = 6.0  # standard deviations, as in the search for dead times

@@ -30,7 +30,7 @@ _FIELDS = (
 def evaluate(trial: Trial) -> Findings:
     if not trial.labelled:
         raise DataError("A classifier is judged against labels. Give --label-column or --labels.")
-    lesson_store = LessonStore(trial.engine.path, trial.engine.sha256, trial.manifest)
+    lesson_store = LessonStore(trial.engine)
     classes = [*lesson_store.classifier().labels, UNKNOWN]
     results = trial.gather(lambda batch: ([*map(classes.index, batch.found.label)], batch.found.confidence))
     truths = {series: _truth(trial, series, each[0], classes) for series, each in results.items()}
