@@ -47,7 +47,10 @@ class OwnProducts(nn.Module):
 
 
 def fold_affine(function: Callable[[Tensor], Tensor], input_shape: tuple[int, int]) -> Fold:
-    """`function` gives [batch, terms, width]. The bias is its value at zero, and the weight its Jacobian."""
+    """Turn an affine function into filters and matrix products.
+
+    `function` gives [batch, terms, width]. The bias is its value at zero, and the weight its Jacobian.
+    """
     with torch.no_grad():
         biases = function(torch.zeros(1, *input_shape))[0]
     weights = _jacobian(function, input_shape, biases.numel()).double()

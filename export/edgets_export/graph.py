@@ -63,7 +63,7 @@ def simplify(model: onnx.ModelProto) -> onnx.ModelProto:
 
 @contextmanager
 def _quiet() -> Iterator[None]:
-    """The exporter's warnings are about its own insides, and would bury ours."""
+    """Silence PyTorch's exporter, whose warnings are about its own insides and would bury ours."""
     before = logging.root.manager.disable
     logging.disable(logging.WARNING)
     try:

@@ -8,7 +8,9 @@ from edgets_runtime.engines.manifest import Arrays, Manifest
 
 
 class Exportable(nn.Module):
-    """Its `forward` takes the engine's inputs by name, and returns a tuple in the order of `outputs`.
+    """A module that can become an engine.
+
+    Its `forward` takes the engine's inputs by name, and returns a tuple in the order of `outputs`.
 
     Reduced precision touches only what runs in a submodule named `network`.
     """

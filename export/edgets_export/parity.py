@@ -20,10 +20,12 @@ _REFERENCES = 6
 
 @dataclass(frozen=True)
 class Tolerance:
-    """Attributes:
-    export: The error allowed, as a share of an output's natural size plus the window's largest departure.
-    load: The same for the self-test. A GPU rounds a reduced graph in its own way, so it gets more room.
-    tie: An alarm level this close to its threshold may fall on either side.
+    """How far an engine of one precision may differ from PyTorch.
+
+    Attributes:
+        export: The error allowed, as a share of an output's natural size plus the window's largest departure.
+        load: The same for the self-test. A GPU rounds a reduced graph in its own way, so it gets more room.
+        tie: An alarm level this close to its threshold may fall on either side.
     """
 
     export: float
@@ -75,7 +77,10 @@ class Cases:
 
 @dataclass(frozen=True)
 class Parity:
-    """`error` is the largest, as a share of the output's size. `changed` counts alarm decisions."""
+    """How closely a graph matches its module.
+
+    `error` is the largest, as a share of the output's size. `changed` counts alarm decisions.
+    """
 
     error: float
     changed: int

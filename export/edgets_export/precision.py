@@ -88,7 +88,7 @@ class _Edit:
         return output
 
     def finish(self) -> None:
-        """The last node takes over the old one's output."""
+        """End the edit: the last new node takes over the old one's output."""
         self.nodes[-1].output[0] = self._old.output[0]
 
 

@@ -105,7 +105,7 @@ def _probe(model: onnx.ModelProto, tensors: Collection[str]) -> OnnxRuntime:
 
 
 def _peaks(probe: OnnxRuntime, batches: Iterable[Arrays]) -> dict[str, float]:
-    """A NaN anywhere makes the peak NaN."""
+    """The largest size that each probed tensor reaches. A NaN anywhere makes the peak NaN."""
 
     def peaks(inputs: Arrays) -> Arrays:
         return {name: np.abs(array).max()[None] for name, array in probe.run(inputs).items()}
