@@ -2,6 +2,7 @@
 
 import hashlib
 import logging
+from collections.abc import Mapping
 from pathlib import Path
 
 import msgspec
@@ -22,6 +23,7 @@ from edgets_export.parity import (
 )
 from edgets_export.precision import reduce_precision, rounding_as_a_gpu
 from edgets_export.products import bounded_products, network_nodes
+from edgets_export.step.export import check_step, checked_step
 from edgets_runtime.core.errors import ConfigError
 from edgets_runtime.core.files import write_whole
 from edgets_runtime.engines.backends.onnxruntime import OnnxRuntime
@@ -31,7 +33,7 @@ from edgets_runtime.engines.onnx_file import CHECKSUM_KEY, MANIFEST_KEY, OnnxFil
 
 log = logging.getLogger(__name__)
 
-FORMATS = ("onnx", "plan", "triton")
+FORMATS = ("onnx", "plan", "step", "triton")
 
 
 def export_engine(
@@ -41,12 +43,20 @@ def export_engine(
     path: Path,
     format: str,
     precision: str = "fp32",
+    step: bool = False,
+    rules: Mapping[str, object] | None = None,
 ) -> None:
     """Export `module`, check the graph on `examples`, and only then write it to `path`.
 
-    For Triton, `path` is the model's folder within the repository.
+    For Triton, `path` is the model's folder within the repository. With `step`, or that format, it writes
+    the engine's step graph, with these `rules` built in.
     """
-    _check_request(path, format, precision)
+    step, rules = step or format == "step", rules or {}
+    _check_request(path, format, precision, step)
+    if step:
+        check_step(manifest, rules)
+    elif rules:
+        raise ConfigError("--rule goes with a step graph. An engine gets its rules where it is served.")
     tuned = module.tuned()
     traced = trace(tuned, examples, module.outputs)
     network = network_nodes(traced) if precision != "fp32" else set()
@@ -79,7 +89,11 @@ def export_engine(
     )
 
     engine = OnnxFile(path.with_suffix(".onnx"), content, manifest, hashlib.sha256(content).hexdigest())
-    if format == "plan":
+    if step:
+        content, metadata = checked_step(engine, rules, examples["window"].numpy())
+    if step and format == "triton":
+        triton.write_sequence_model(content, metadata, path)
+    elif format == "plan":
         write_plan(engine, path)
     elif format == "triton":
         triton.write_model(engine, path)
@@ -96,16 +110,18 @@ def seal(model: onnx.ModelProto, manifest: Manifest) -> bytes:
     return content
 
 
-def _check_request(path: Path, format: str, precision: str) -> None:
+def _check_request(path: Path, format: str, precision: str, step: bool) -> None:
     """All that can be refused before the slow part."""
     if format not in FORMATS:
         raise ConfigError(f"The format is one of {', '.join(FORMATS)}, not {format!r}.")
     if precision not in TOLERANCES:
         raise ConfigError(f"The precision is one of {', '.join(TOLERANCES)}, not {precision!r}.")
+    if step and format not in ("step", "triton"):
+        raise ConfigError("--step goes with --format triton. For a file, give --format step.")
     if format == "triton":
         triton.check_folder(path)
-    elif path.suffix != f".{format}":
-        raise ConfigError(f"With --format {format}, --out must end in .{format}, unlike {path}.")
+    elif path.suffix != (suffix := ".onnx" if step else f".{format}"):
+        raise ConfigError(f"With --format {format}, --out must end in {suffix}, unlike {path}.")
     if format == "plan":
         find_builder()
 

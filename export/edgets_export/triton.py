@@ -2,14 +2,17 @@
 
 import logging
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+import onnx
+from numpy.typing import DTypeLike
 
+from edgets_export.step.metadata import Metadata
 from edgets_runtime.core.errors import ConfigError
 from edgets_runtime.core.files import write_whole
 from edgets_runtime.engines.backends import MAX_BATCH
-from edgets_runtime.engines.manifest import Tensor
 from edgets_runtime.engines.onnx_file import OnnxFile
 
 log = logging.getLogger(__name__)
@@ -21,7 +24,7 @@ max_batch_size: {max_batch}
 
 {tensors}
 
-dynamic_batching {{ max_queue_delay_microseconds: 1000 }}
+{batching}
 
 # TF32 is on by default, and would round the inputs of every fp32 product to 10 bits.
 optimization {{
@@ -30,10 +33,26 @@ optimization {{
   }}
 }}
 """
+_DYNAMIC = "dynamic_batching { max_queue_delay_microseconds: 1000 }"
+_SEQUENCE = """\
+sequence_batching {{
+  # Triton forgets a sequence that is idle for longer, and by default that is one second.
+  max_sequence_idle_microseconds: {idle}
+  oldest {{ max_candidate_sequences: {streams} max_queue_delay_microseconds: 1000 }}
+  state {{
+    input_name: "state" output_name: "next_state" {state}
+    initial_state {{ name: "zeros" {state} zero_data: true }}
+  }}
+}}"""
+_IDLE_SECONDS = 30 * 86_400
+_STREAMS = 1024
 
 
 def check_folder(folder: Path) -> None:
-    """`folder` is a model's own, within the repository. Triton takes its name for the model's."""
+    """Refuse a folder that cannot hold a Triton model.
+
+    `folder` is a model's own, within the repository. Triton takes its name for the model's.
+    """
     if not re.fullmatch(r"[\w.-]+", folder.name):
         raise ConfigError(f"{folder.name!r} cannot name a Triton model.")
     for each in (folder.parent, folder):
@@ -44,12 +63,16 @@ def check_folder(folder: Path) -> None:
 def write_model(engine: OnnxFile, folder: Path) -> None:
     reference = engine.reference
     tensors = [
-        *(_declare("input", name, tensor) for name, tensor in reference.inputs.items()),
-        *(_declare("output", name, tensor) for name, tensor in reference.outputs.items()),
+        *(
+            _declare("input", name, tensor.dtype, tensor.shape[1:])
+            for name, tensor in reference.inputs.items()
+        ),
+        *(
+            _declare("output", name, tensor.dtype, tensor.shape[1:])
+            for name, tensor in reference.outputs.items()
+        ),
     ]
-    config = _CONFIG.format(name=folder.name, max_batch=MAX_BATCH, tensors="\n".join(tensors))
-    write_whole(folder / "1" / "model.onnx", engine.content)
-    write_whole(folder / "config.pbtxt", config.encode())
+    _write(folder, engine.content, tensors, _DYNAMIC)
     if offsets := [f"{each.name} {each.offset!r}" for each in engine.manifest.channels if each.offset]:
         log.warning(
             "Triton's clients must subtract these offsets in float64, and add them to a forecast: %s.",
@@ -57,8 +80,36 @@ def write_model(engine: OnnxFile, folder: Path) -> None:
         )
 
 
-def _declare(kind: str, name: str, tensor: Tensor) -> str:
-    data_type = np.dtype(tensor.dtype).name.replace("float", "fp").upper()
+def write_sequence_model(content: bytes, metadata: Metadata, folder: Path) -> None:
+    """Write a step graph, whose state Triton keeps for each sequence of requests."""
+    graph, tensors = onnx.load_from_string(content).graph, []
+    for kind, values in (("input", graph.input), ("output", graph.output)):
+        for value in (each for each in values if each.name not in ("state", "next_state")):
+            tensor = value.type.tensor_type
+            dtype = onnx.helper.tensor_dtype_to_np_dtype(tensor.elem_type)
+            tensors.append(
+                _declare(kind, value.name, dtype, [each.dim_value for each in tensor.shape.dim[1:]])
+            )
+    state = _form(metadata.dtype, [metadata.state_size])
+    _write(
+        folder, content, tensors, _SEQUENCE.format(idle=_IDLE_SECONDS * 10**6, streams=_STREAMS, state=state)
+    )
+
+
+def _write(folder: Path, content: bytes, tensors: list[str], batching: str) -> None:
+    config = _CONFIG.format(
+        name=folder.name, max_batch=MAX_BATCH, tensors="\n".join(tensors), batching=batching
+    )
+    write_whole(folder / "1" / "model.onnx", content)
+    write_whole(folder / "config.pbtxt", config.encode())
+
+
+def _declare(kind: str, name: str, dtype: DTypeLike, shape: Sequence[int]) -> str:
+    return f'{kind} {{ name: "{name}" {_form(dtype, shape)} }}'
+
+
+def _form(dtype: DTypeLike, shape: Sequence[int]) -> str:
+    data_type = np.dtype(dtype).name.replace("float", "fp").upper()
     # Triton leaves the batch out of `dims`, and takes no empty list. One value a window needs a reshape.
-    shape = f"dims: {list(tensor.shape[1:])}" if tensor.shape[1:] else "dims: [1] reshape { shape: [] }"
-    return f'{kind} {{ name: "{name}" data_type: TYPE_{data_type} {shape} }}'
+    dims = f"dims: {list(shape)}" if shape else "dims: [1] reshape { shape: [] }"
+    return f"data_type: TYPE_{data_type} {dims}"
