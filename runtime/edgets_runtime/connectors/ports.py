@@ -85,10 +85,13 @@ class _Inputs:
     """
 
     def __init__(self, runners: Sequence[TaskRunner]) -> None:
-        self._runners = runners
+        self._runners, self._soft_sensors = runners, [each for each in runners if each.lab_names.names]
         self.channels = ChannelIndex([*{name: 0 for each in runners for name in each.inputs(each.engine)}])
         self.step = min((each.manifest.step_seconds or 1.0 for each in runners), default=1.0)
         self.pace = min([self.step, *(each.pace for each in runners if isinstance(each, WindowRunner))])
+
+    def is_lab(self, name: str) -> bool:
+        return any(each.lab_names.find(name) is not None for each in self._soft_sensors)
 
     def find(self, name: str) -> str | None:
         if (number := self.channels.find(name)) is not None:
@@ -149,6 +152,10 @@ class Intake(Port):
         if (channel := self._inputs(stream).find(name)) is None:
             self._monitor.kinds[name]  # so it knows that the name is sent, should a new engine want it
         return channel
+
+    def is_lab(self, stream: str, channel: str) -> bool:
+        """Whether it is a soft sensor's lab value, which comes long after the time that it bears."""
+        return self._inputs(stream).is_lab(channel)
 
     def channels_of(self, stream: str) -> Sequence[str]:
         return self._inputs(stream).channels.names

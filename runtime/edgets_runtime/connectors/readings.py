@@ -45,6 +45,8 @@ class Readings:
         origin: Who sent them, such as a topic. Two origins that feed one channel are two assets.
         age: `current` if the protocol says that they are the tags' present values, `history` if it says
             that they are not, and None if only their time tells.
+        set_at: By tag, the time that a value itself bears, where `time` is another. 0 if that is not known.
+            A lab value goes by it.
     """
 
     stream: str
@@ -52,6 +54,7 @@ class Readings:
     values: dict[str, Any]
     origin: str = ""
     age: Literal["current", "history"] | None = None
+    set_at: dict[str, int] | None = None
 
 
 def listed(names: Iterable[str], most: int = 12) -> str:

@@ -98,6 +98,11 @@ class Feed:
     def routes(self, readings: Readings) -> Iterable[Route]:
         return self._tags.routes(readings.stream, readings.values)
 
+    def is_lab(self, stream: str, tag: str) -> bool:
+        """Whether this tag brings a soft sensor's lab values."""
+        routes = self._tags.routes(stream, {tag: None})
+        return any(self._port.is_lab(each.stream, each.channel) for each in routes)
+
     def add(self, message: Sequence[Readings], now: float, *, reliable: bool = True) -> bool:
         """Return whether an engine reads any of it. `reliable` messages are kept while the box is off."""
         rows = sorted((row for readings in message for row in self._rows(readings)), key=lambda row: row.time)
@@ -110,6 +115,10 @@ class Feed:
                     f"{listed(sorted([rival, row.origin]))} both feed the stream {row.stream!r}, so one is "
                     'refused. Give each asset a stream of its own, as with stream = "{topic[1]}"'
                 )
+                continue
+            if all(self._port.is_lab(row.stream, channel) for channel in row.values):
+                if row.time:  # it is late by nature, so it neither waits for its turn nor is repeated
+                    self._samples.append(Sample(row.stream, row.time, row.values))
                 continue
             corrected = self._buffer.corrected_time(row, now) if self._settings.reorder_timeout else None
             if corrected is not None:
@@ -152,27 +161,30 @@ class Feed:
 
     def _rows(self, readings: Readings) -> Iterable[Readings]:
         """The readings by stream and channel, less those that no engine reads."""
-        rows: dict[str, Readings] = {}
+        rows: dict[tuple[str, int], Readings] = {}
         for tag, stream, name, value, unit in self.routes(readings):
             if len(name) > LONGEST_NAME or (channel := self._port.channel(stream, name)) is None:
                 continue
-            if stream not in rows:
+            time = readings.time
+            if readings.set_at and self._port.is_lab(stream, channel):
+                time = readings.set_at.get(tag, time)
+            if (row := rows.get((stream, time))) is None:
                 if not self._admits(stream):
                     continue
-                rows[stream] = Readings(stream, readings.time, {}, readings.origin, readings.age)
+                row = rows[stream, time] = Readings(stream, time, {}, readings.origin, readings.age)
             if tag != name and (rival := self._origins.rival_tag(stream, channel, tag)):
                 self._health.clash(
                     f"the tags {listed(sorted([rival, tag]))} both feed {channel} of {stream!r}. "
                     "Give each a `stream` of its own in `tags`"
                 )
-            if isinstance(value, Bad) and channel not in rows[stream].values:
+            if isinstance(value, Bad) and channel not in row.values:
                 self._health.counts["bad_readings"] += 1
                 if value.doubtful:
                     self._health.refuse(f"{tag} counts as missing: it has {value.reason}")
                 value = None
             elif unit and any(conversion(unit, own) != SAME for own in self._units.get(channel, ())):
                 value = with_unit(value, unit)  # for each engine to convert, or to refuse
-            rows[stream].values.setdefault(channel, value)
+            row.values.setdefault(channel, value)
         return rows.values()
 
     def _admits(self, stream: str) -> bool:

@@ -71,7 +71,13 @@ class PieceReader:
         head, known = self._readable(name, head, end)
         if not head:
             return self._parse(name, piece)
-        old = {(sample["stream"], sample["time"]) for sample in known}
+        target = self.remembered.target
+
+        def key(sample: dict[str, Any]) -> object:
+            """A lab value's correction has the time of the line that it replaces."""
+            return sample["stream"], sample["time"], repr(sample["values"].get(target))
+
+        old = set(map(key, known))
 
         def read(lines: list[bytes]) -> Samples:
             try:
@@ -83,7 +89,7 @@ class PieceReader:
                 return []
 
         samples = read(piece.removesuffix(end).split(end))
-        return [sample for sample in samples if (sample["stream"], sample["time"]) not in old]
+        return [sample for sample in samples if key(sample) not in old]
 
     def _readable(self, name: str, head: bytes, end: bytes) -> tuple[bytes, Samples]:
         """The head up to its first bad line, and its rows."""

@@ -129,10 +129,14 @@ class OpcUaSubscriber(Source[OpcUaSource]):
             value = Bad(status.name) if status and not status.is_good() else variant and variant.Value
             if status and status.value & _OVERFLOW == _OVERFLOW:
                 overflowed.append(change.tag)
-            time = self._time(change, subscription.interval)
-            time += arrival if self.config.timestamps == "arrival" else 0
+            stream, source = self.config.stream or self.config.name, stamp(change.value.SourceTimestamp)
+            if source and self.feed.is_lab(stream, change.tag):
+                time = source  # when its sample was drawn, however long ago
+            else:
+                time = self._time(change, subscription.interval)
+                time += arrival if self.config.timestamps == "arrival" else 0
             if time not in open_rows or change.tag in open_rows[time].values:
-                rows.append(Readings(self.config.stream or self.config.name, time, {}, age="current"))
+                rows.append(Readings(stream, time, {}, age="current"))
                 open_rows[time] = rows[-1]
             open_rows[time].values[change.tag] = value
         if overflowed:

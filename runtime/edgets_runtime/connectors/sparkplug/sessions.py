@@ -158,6 +158,7 @@ class Sessions:
         """The message's values, grouped by time. A time of 0 stands for none."""
         payload, born = message.payload, message.kind.endswith("BIRTH")
         groups: dict[tuple[int, bool], dict[str, object]] = {}
+        set_at: dict[str, int] = {}  # of a birth's present values
         unknown, flawed_count = False, 0
         for metric in payload.metrics:
             # A birth gives the present state, though a metric in it may bear the time of its last change.
@@ -166,6 +167,8 @@ class Sessions:
             flawed: dict[str, object] = {}
             for name, member in members(name_of(metric) or birth.names.get(metric.alias, ""), metric):
                 flaw = flaw_of(member)
+                if born and not metric.is_historical:
+                    set_at[name] = 1000 * metric.timestamp if metric.timestamp < payload.timestamp else 0
                 if name in birth.datatypes:
                     if unit := unit_of(member):
                         birth.units[name] = unit
@@ -185,7 +188,13 @@ class Sessions:
             present = groups.setdefault((payload.timestamp, False), {})
             present |= {name: None for name in birth.datatypes if name not in present}
         return [
-            Readings(message.stream, parse_time(stamp / 1000), values, age="history" if old else "current")
+            Readings(
+                message.stream,
+                parse_time(stamp / 1000),
+                values,
+                age="history" if old else "current",
+                set_at=None if old else set_at,
+            )
             for (stamp, old), values in groups.items()
             if values
         ]
