@@ -79,9 +79,8 @@ class EdgeNode(Sink[SparkplugSink]):
 
     def _publish(self, link: Link, kind: str, stream: str | None, metrics: Metrics) -> None:
         topic = self._topic(kind) + (f"/{topic_level(stream)}" if stream else "")
-        link.publish(
-            topic, encode(wall_time() // 1000, next(self._sequence), metrics), qos=0
-        )  # as the standard says
+        # The standard prescribes QoS 0.
+        link.publish(topic, encode(wall_time() // 1000, next(self._sequence), metrics), qos=0)
 
     def _topic(self, kind: str) -> str:
         return f"{NAMESPACE}/{self.config.group}/{kind}/{self.config.node}"
