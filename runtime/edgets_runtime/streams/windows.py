@@ -14,7 +14,7 @@ from edgets_runtime.core.codec import StreamArrays, required
 from edgets_runtime.streams.rows import Rows
 
 # Rows of room beyond the windows, shared among the streams, and the least and the most for one.
-_SPARE, _LEAST_SPARE, _MOST_SPARE = 32_768, 16, 4096
+_SPARE, _LEAST_SPARE, _MOST_SPARE = 16_384, 16, 4096
 _MOVED_AT_ONCE = 64  # windows
 
 # From the row before a skip, the row after it, and how far between them each skipped step is, to those steps.
