@@ -265,9 +265,8 @@ class _Search:
         following = numeric[numeric.index(year) + 1 :] if year in numeric else []
         options = [Form((year, *following[:2]), f"{lead} %m %d")] * (len(following) > 1)
         options += [Form((year, *following[:1]), f"{lead} {'%m' if named['%m'] else '%j'}")] * bool(following)
-        options += [Form((year, *following[1:3]), f"{lead} %m %d")] * (
-            len(following) > 2
-        )  # after the day of the year
+        # The month and the day may follow a day of the year.
+        options += [Form((year, *following[1:3]), f"{lead} %m %d")] * (len(following) > 2)
         fits = {form: self._fit(form) for form in map(self._with_clock, filter(self._fit, options))}
         running = {
             form: fit
