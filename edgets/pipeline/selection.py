@@ -60,7 +60,7 @@ def select_model(request: Request, table: Table) -> Run:
                 results[name] = f"not trained: {error}"
                 continue
         trial = trial or make_trial(run, table, own)
-        results[name] = result = trial.judge(run.module)
+        results[name] = result = trial.judge(run)
         if kept is None or (
             result > best * (1 + _MARGIN) if trial.higher_is_better else result < best * (1 - _MARGIN)
         ):

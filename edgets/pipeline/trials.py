@@ -18,15 +18,18 @@ from edgets.training.series import Series, to_series
 from edgets.training.windows import Windows
 from edgets_runtime.offline.evaluation.metrics import average_precision
 from edgets_runtime.tables.table import Table
+from edgets_runtime.tasks.detect.details import Details
 
 _WINDOWS = 1024
 
 
 @dataclass(frozen=True)
 class Trial:
+    """A `measure` by which runs are compared, and what works it out."""
+
     measure: str
     higher_is_better: bool
-    judge: Callable[[EngineModule], float]
+    judge: Callable[[Run], float]
 
 
 def make_trial(first: Run, table: Table, request: Request) -> Trial:
@@ -47,7 +50,7 @@ def make_trial(first: Run, table: Table, request: Request) -> Trial:
         return Trial(
             "mean squared error",
             False,
-            lambda module: ((_first_output(module, past) - future) / scale).square().mean().item(),
+            lambda run: ((_first_output(run.module, past) - future) / scale).square().mean().item(),
         )
 
     history = msgspec.convert(manifest.provenance["settings"], DetectSettings).history(table, request)
@@ -56,16 +59,24 @@ def make_trial(first: Run, table: Table, request: Request) -> Trial:
         for rows, share in ((history.normal, request.validation), (history.faults, 1.0))
     )
     kind = "labelled"
+    if not len(faulty) and history.conditions:
+        # The networks' gain lies in their expected values, which the quick score of a window does not use.
+        return Trial("the smallest lasting change that raises an alarm", False, _tolerance)
     if not len(faulty):
-        watched = np.delete(np.arange(shape.channels), history.conditions)
-        faulty, kind = normal.clone(), "injected"
-        faulty[:, :, watched] = with_injected_faults(normal[:, :, watched], scale[watched], request.seed)
+        faulty, kind = with_injected_faults(normal, scale, request.seed), "injected"
     both, truth = torch.cat([normal, faulty]), np.arange(len(normal) + len(faulty)) >= len(normal)
     return Trial(
         f"average precision on {kind} faults",
         True,
-        lambda module: average_precision(truth, _first_output(module, both).double().numpy()),
+        lambda run: average_precision(truth, _first_output(run.module, both).double().numpy()),
     )
+
+
+def _tolerance(run: Run) -> float:
+    """In standard deviations, as a geometric mean over the watched channels. It is set out of fold."""
+    details = msgspec.convert(run.record.manifest.details, Details)
+    tolerances = np.minimum(details.limits[-1], details.sensitivity) / details.scale
+    return float(np.exp(np.log(np.delete(tolerances, [*details.conditions, *details.unwatched])).mean()))
 
 
 def with_injected_faults(windows: Tensor, scale: Tensor, seed: int) -> Tensor:

@@ -7,6 +7,7 @@ import edgets
 from edgets.pipeline import selection
 from edgets.pipeline.trials import Trial
 from edgets_runtime.tables.table import Table
+from tests.detect.plant import gearbox
 from tests.support import cli
 
 QUICK = {"epochs": 1, "windows_per_epoch": 128}
@@ -31,7 +32,7 @@ def test_with_no_time_left_the_cheapest_is_kept_and_exported(history, tmp_path, 
 def test_a_slower_model_must_win_by_a_margin(history, tmp_path, monkeypatch, results, winner):
     remaining = iter(results)
     monkeypatch.setattr(
-        selection, "make_trial", lambda *_: Trial("a test", True, lambda module: next(remaining))
+        selection, "make_trial", lambda *_: Trial("a test", True, lambda run: next(remaining))
     )
     assert chosen(edgets.train("auto", history, out=tmp_path, settings=QUICK, progress=False))[0] == winner
 
@@ -44,6 +45,17 @@ def test_labelled_faults_are_used_when_there_are_any(tmp_path):
     _, found = chosen(edgets.train("auto", table, out=tmp_path, budget=0.001, progress=False))
     assert "labelled faults" in found["reason"]
     assert found["results"]["linear"] > 0.99
+
+
+def test_with_conditions_detectors_are_compared_by_the_change_that_they_see(tmp_path):
+    def tolerance(noise):
+        history = gearbox(10, 0)
+        history.iloc[:, 2:] += np.random.default_rng(0).normal(0, noise, (len(history), 4))
+        run = edgets.train("auto", history, out=tmp_path, condition=["load", "air"], budget=0.001)
+        assert "smallest lasting change" in chosen(run)[1]["reason"]
+        return chosen(run)[1]["results"]["linear"]
+
+    assert 0 < tolerance(0) < tolerance(3) / 2
 
 
 def test_forecasters_are_compared_by_their_error(history, tmp_path):
