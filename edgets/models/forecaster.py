@@ -18,6 +18,7 @@ class OneStepAhead(nn.Module):
         self.forecaster = forecaster
         self.context = context
         self.affine = getattr(forecaster, "affine", False)
+        self.condition_network = getattr(forecaster, "condition_network", None)
 
     def forward(self, window: Tensor) -> Tensor:
         # [batch, steps, context, channels]

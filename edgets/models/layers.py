@@ -43,3 +43,11 @@ class Attention(nn.Module):
 
 def feed_forward(width: int, hidden: int) -> nn.Sequential:
     return nn.Sequential(nn.Linear(width, hidden), nn.ReLU(), nn.Linear(hidden, width))
+
+
+def zero_head(width: int, outputs: int) -> nn.Linear:
+    """A last layer that starts at zero, for a network that corrects a simpler prediction."""
+    head = nn.Linear(width, outputs)
+    nn.init.zeros_(head.weight)
+    nn.init.zeros_(head.bias)
+    return head

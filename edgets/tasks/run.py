@@ -10,7 +10,7 @@ from edgets.tasks.model import Shape
 from edgets.tasks.module import EngineModule
 from edgets_runtime.engines.manifest import Manifest
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 class Record(msgspec.Struct, frozen=True, kw_only=True):

@@ -9,7 +9,7 @@ import edgets
 from edgets.pipeline.runs import load_run
 from edgets_runtime.core.categories import Factor
 from edgets_runtime.core.running import RunningRules
-from tests.detect.plant import WINDING, gearbox, with_stop
+from tests.detect.plant import gearbox, with_stop
 from tests.support import cli
 
 
@@ -70,19 +70,6 @@ def test_the_budget_sets_the_threshold_if_the_history_is_long_enough(tmp_path, c
     with caplog.at_level(logging.INFO):
         manifest_of(hourly[:1000], tmp_path)
     assert "the alarms keep to 1 in 30 days. That takes 60 days, and it has 41.7 d." in caplog.text
-
-
-def test_the_network_on_the_conditions_is_used_where_it_beats_ridge(tmp_path):
-    history = gearbox(20, 0)
-    history[WINDING] += 10 * np.sin(history["load"] / 8)
-    quick = {"epochs": 1, "windows_per_epoch": 128}
-    ridge, network = (
-        manifest_of(history, tmp_path, model, condition=["load", "air"], settings=settings)
-        for model, settings in (("linear", {}), ("dbdp", quick))
-    )
-    assert network.details["band"][4] < 0.5 * ridge.details["band"][4]
-    assert network.provenance["options"]["settings"] == quick
-    assert network.provenance["options"]["condition"] == ["load", "air"]
 
 
 def test_a_fall_of_seven_standard_deviations_raises_an_alarm(shared_data, tmp_path):

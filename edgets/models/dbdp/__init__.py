@@ -14,5 +14,4 @@ MODEL = Model(
     configure=configure,
     build=lambda config, shape: for_task(shape, partial(DBDP, config, shape.channels)),
     fit=fit,
-    condition_units=32,
 )

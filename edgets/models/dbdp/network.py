@@ -1,5 +1,6 @@
 """DBDP, the decomposition-based dual projection network."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -7,7 +8,10 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from edgets.models.dbdp.config import Config
+from edgets.models.layers import zero_head
 from edgets.training.settings import is_on
+
+_MIXTURES, _LATENT = 32, 4  # the channels and the length inside `ConditionProjections`
 
 
 class MovingAverage(nn.Module):
@@ -40,6 +44,34 @@ class DualProjection(nn.Module):
         return torch.eye(len(self.mixing)) + self.mixing
 
 
+class ConditionProjections(nn.Module):
+    """DBDP's decomposition and dual projections, from the recent conditions to what each sensor should read.
+
+    Load and weather act together and along curves, so here the projections have an activation, and work on
+    mixtures of the conditions' trends and seasonal parts.
+    """
+
+    def __init__(self, config: Config, steps: int, inputs: int, outputs: int) -> None:
+        super().__init__()
+        self.average = MovingAverage(3, steps) if config.decomposition else None
+        self.mixtures = nn.Linear(inputs * (1 + config.decomposition), _MIXTURES)
+        self.projections = nn.ModuleList(
+            DualProjection(length, _LATENT, _MIXTURES, config.channel_projection)
+            for length in (steps, _LATENT)
+        )
+        self.head = zero_head(_MIXTURES * _LATENT, outputs)
+
+    def forward(self, recent: Tensor) -> Tensor:
+        if self.average is not None:
+            trend = self.average(recent.transpose(1, 2)).transpose(1, 2)
+            recent = torch.cat([trend, recent - trend], dim=2)
+        series = self.mixtures(recent).transpose(1, 2)  # [batch, mixtures, steps]
+        for projection in self.projections:
+            series = functional.gelu(projection(series))
+        expected: Tensor = self.head(series.flatten(1))
+        return expected
+
+
 class Parts(NamedTuple):
     """What the heads forecast from. Each is [batch, channels, length]."""
 
@@ -60,6 +92,7 @@ class DBDP(nn.Module):
     def __init__(self, config: Config, channels: int, context: int, horizon: int) -> None:
         super().__init__()
         self.config = config
+        self.condition_network = partial(ConditionProjections, config) if is_on(config.network) else None
         latent = max(config.latent, horizon)
 
         def projection(length_in: int, length_out: int) -> DualProjection:

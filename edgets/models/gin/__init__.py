@@ -23,6 +23,5 @@ MODEL = Model(
     configure=configure,
     build=build,
     fit=fit,
-    condition_units=32,
     sensor_graph=sensor_graph,
 )

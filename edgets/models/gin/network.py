@@ -1,10 +1,12 @@
 """GIN: graph attention, an Informer encoder, and two-stage reconstruction."""
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from edgets.models.gin.conditions import ConditionEncoder
 from edgets.models.gin.config import Config
 from edgets.models.gin.graph import SparsePearsonGAT, pearson
 from edgets.models.gin.informer import informer_encoder
@@ -131,6 +133,7 @@ class GIN(nn.Module):
     def __init__(self, config: Config, shape: Shape) -> None:
         super().__init__()
         self.adversarial = config.adversarial
+        self.condition_network = partial(ConditionEncoder, config)
         self.encoder = Encoder(config, shape)
         self.highway = Highway(shape, is_on(config.level)) if config.highway else None
         self.generator = nn.Linear(config.width, shape.channels)

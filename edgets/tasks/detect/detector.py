@@ -56,6 +56,9 @@ class Detector(EngineModule):
     network that follows its input no longer sees.
 
     Those make the quick score. The runtime looks for shifts too, from the output `residuals`.
+
+    A network may have two attributes: `affine`, if export can fold it, and `condition_network`, which builds
+    the `ConditionNetwork` that improves on ridge's baselines.
     """
 
     whitening: Tensor
@@ -64,9 +67,10 @@ class Detector(EngineModule):
         super().__init__(network, shape)
         self.shape = shape
         self.register_buffer("whitening", torch.eye(shape.channels).repeat(_TERMS, 1, 1))
-        self.expectation = (
-            Expectation(shape, msgspec.convert(shape.details, Sizes)) if shape.details else None
-        )
+        self.expectation: Expectation | None = None
+        if shape.details:
+            sizes = msgspec.convert(shape.details, Sizes)
+            self.expectation = Expectation(shape, sizes, getattr(network, "condition_network", None))
         added = ("expected", "residuals")[: bool(shape.details) + shape.details.get("residuals", False)]
         self.outputs = ("score", "channel_scores", *added)
 

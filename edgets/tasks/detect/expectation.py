@@ -1,5 +1,8 @@
 """The part of a detector's graph that says what each channel should read."""
 
+from collections.abc import Callable
+from itertools import pairwise
+
 import msgspec
 import torch
 from torch import Tensor, nn
@@ -12,6 +15,10 @@ from edgets_runtime.engines.manifest import Manifest
 _REACH = 4.0  # standard deviations, beyond which a condition's curve goes on as a straight line
 _MOST_EXCESS = 1e4  # standard deviations, which keeps products with the score within float32
 _SHORT_LAG = 6  # rows
+_NETWORKS = 3  # each is trained without a third of the history, on which its errors are then measured
+
+ConditionNetwork = Callable[[int, int, int], nn.Module]
+"""Builds a network from [batch, steps, inputs] to [batch, outputs], given those three sizes."""
 
 
 class Sizes(msgspec.Struct, frozen=True, kw_only=True):
@@ -20,7 +27,7 @@ class Sizes(msgspec.Struct, frozen=True, kw_only=True):
     Attributes:
         conditions: The numbers of those channels.
         modes: For each categorical condition, its channel and how many levels it has.
-        hidden: The width of the network on the conditions, or 0 for none.
+        hidden: The width of the one layer on the conditions that a run of version 3 or 4 may have.
         residuals: `weight` gives baselines, and the graph has the output `residuals`. False in a run of
             version 3.
         networks: The model's networks on the conditions, if it has any, add to the baselines.
@@ -34,8 +41,8 @@ class Sizes(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class Expectation(nn.Module):
-    """Each channel's baseline is a linear function of features of the conditions. Its expected value adds
-    what the other channels' residuals say of its own.
+    """Gives each channel's baseline from the conditions: a linear function of their features, plus the mean
+    of the `networks`. Its expected value adds what the other channels' residuals say of its own.
 
     Nothing of a channel reaches its own expected value, so that value cannot follow a slow fault. The
     exception is a condition, which is expected to be what it is. A run of version 3 has both steps in
@@ -48,11 +55,13 @@ class Expectation(nn.Module):
     from_others: Tensor
     bounds: Tensor
     conditions: Tensor
+    gains: Tensor
     lags: Tensor
+    spans: Tensor
     modes: Tensor
     codes: Tensor
 
-    def __init__(self, shape: Shape, sizes: Sizes) -> None:
+    def __init__(self, shape: Shape, sizes: Sizes, network: ConditionNetwork | None) -> None:
         super().__init__()
         self.sizes = sizes
         levels = [(channel, code) for channel, count in sizes.modes for code in range(1, count + 1)]
@@ -62,6 +71,7 @@ class Expectation(nn.Module):
         for name, constant in {
             "conditions": torch.tensor(sizes.conditions, dtype=torch.long),
             "lags": lags / lags.sum(dim=1, keepdim=True),
+            "spans": _doubling_spans(ages),
             "modes": modes,
             "codes": codes.float(),
         }.items():
@@ -74,18 +84,21 @@ class Expectation(nn.Module):
         if sizes.residuals:
             self.register_buffer("from_others", torch.zeros(shape.channels, shape.channels))
             self.register_buffer("bounds", torch.zeros(2, shape.channels))  # of the scaled expected values
+        self.networks = nn.ModuleList()
+        if sizes.networks and sizes.conditions and network is not None:
+            inputs = len(sizes.conditions) + len(levels)
+            self.networks.extend(network(len(self.spans), inputs, shape.channels) for _ in range(_NETWORKS))
+            self.register_buffer("gains", torch.zeros(_NETWORKS, shape.channels))  # of each one's outputs
 
     def describe(self, window: Tensor, scaler: Scaler) -> Tensor:
         """[batch, features]: the conditions now, their recent means for thermal lag, and the modes."""
-        own = self.conditions
-        scaled = ((window.index_select(2, own) - scaler.centre[own]) / scaler.scale[own]).clamp(
-            -_REACH, _REACH
-        )
-        described = (self.lags @ scaled).flatten(1)
-        if not self.sizes.modes:
-            return described
-        levels = torch.relu(1 - (window[:, -1].index_select(1, self.modes) - self.codes).abs())
-        return torch.cat([described, levels], dim=1)
+        described = (self.lags @ self._scaled(window, scaler)).flatten(1)
+        return torch.cat([described, self._levels(window[:, -1])], dim=1) if self.sizes.modes else described
+
+    def recent(self, window: Tensor, scaler: Scaler) -> Tensor:
+        """[batch, spans, inputs]: all that the networks read, which is the conditions and the modes."""
+        scaled = self._scaled(window, scaler)
+        return self.spans @ (torch.cat([scaled, self._levels(window)], dim=2) if self.sizes.modes else scaled)
 
     def inputs(self, window: Tensor, scaler: Scaler, last: Tensor | None = None) -> Tensor:
         """[batch, rows of `weight`], from a window in raw units. Its scaled `last` row comes first."""
@@ -120,8 +133,30 @@ class Expectation(nn.Module):
     def forward(self, window: Tensor, scaler: Scaler, last: Tensor) -> tuple[Tensor, ...]:
         """`expected`, and `residuals` if it has them: [batch, channels], in raw units."""
         baseline = self.inputs(window, scaler, last) @ self.weight + self.bias
+        if len(self.networks):
+            recent = self.recent(window, scaler)
+            for number, network in enumerate(self.networks):
+                baseline = baseline + network(recent) * self.gains[number]
         if not self.sizes.residuals:
             return (scaler.invert(baseline),)
         residuals = last - baseline
         expected = (baseline + residuals @ self.from_others).clamp(self.bounds[0], self.bounds[1])
         return scaler.invert(expected), residuals * scaler.scale
+
+    def _scaled(self, window: Tensor, scaler: Scaler) -> Tensor:
+        own = self.conditions
+        return ((window.index_select(2, own) - scaler.centre[own]) / scaler.scale[own]).clamp(-_REACH, _REACH)
+
+    def _levels(self, rows: Tensor) -> Tensor:
+        """[..., levels]: 1 for the level that each mode is at, and 0 for its others."""
+        return torch.relu(1 - (rows.index_select(rows.ndim - 1, self.modes) - self.codes).abs())
+
+
+def _doubling_spans(ages: Tensor) -> Tensor:
+    """[spans, window], oldest first: the weights of means over the last 1, 1, 2, 4, ... rows.
+
+    A lag blurs what is long ago, so a few such means say as much as all the rows, at far less cost.
+    """
+    edges = [0, *(2**power for power in range((2 * len(ages) // 3).bit_length())), len(ages)]
+    spans = torch.stack([(ages >= first) & (ages < end) for first, end in pairwise(edges)]).flip(0).float()
+    return spans / spans.sum(dim=1, keepdim=True)

@@ -16,11 +16,15 @@ _PENALTY = 0.003  # of a channel's variance
 _FILLING_ROUNDS = 8
 
 
+def penalised(products: Floats, rows: int) -> Floats:
+    """XᵀX of so many scaled rows, with a ridge penalty that weighs more for few rows."""
+    return np.asarray(products + (_PENALTY * rows + 0.1 * len(products)) * np.eye(len(products)))
+
+
 def precision_of(inputs: Floats) -> Floats:
-    """The inverse of the columns' second moments, with a ridge penalty that is larger for few rows."""
-    moments = inputs.T @ inputs / max(len(inputs), 1)
-    penalty = _PENALTY + 0.1 * len(moments) / max(len(inputs), 1)
-    return np.asarray(np.linalg.inv(moments + penalty * np.eye(len(moments))), np.float64)
+    """The inverse of the columns' `penalised` second moments."""
+    rows = max(len(inputs), 1)
+    return np.asarray(np.linalg.inv(penalised(inputs.T @ inputs, rows) / rows), np.float64)
 
 
 def filled_in(series: Series, scaler: Scaler, seed: int) -> tuple[Series, Floats]:
