@@ -147,10 +147,14 @@ def export(
     out: StrPath | None = None,
     format: str = "onnx",
     precision: str = "fp32",
+    step: bool = False,
+    rules: Mapping[str, object] | None = None,
 ) -> Path:
     """Export the run in `run`, or in `runs/<model>`, and return the engine: `out`, or `<model>.<format>`.
 
     With the format "triton", `out` is the model repository, `model_repository` by default.
+    The format "step" is a whole detector for a gateway, `<model>.step.onnx`, with its `rules` built in.
+    `step` gives Triton that graph, as a sequence model.
     """
     with needs_extra("train", "Exporting"):
         from edgets.pipeline.runs import load_run
@@ -168,8 +172,10 @@ def export(
         path = Path("model_repository" if out is None else out)
         target = path / name
     else:
-        path = target = Path(f"{name}.{format}" if out is None else out)
-    export_engine(trained.module, trained.examples, trained.record.manifest, target, format, precision)
+        suffix = "step.onnx" if format == "step" else format
+        path = target = Path(f"{name}.{suffix}" if out is None else out)
+    manifest = trained.record.manifest
+    export_engine(trained.module, trained.examples, manifest, target, format, precision, step, rules)
     return path
 
 

@@ -3,15 +3,24 @@ from typing import Any
 import click
 
 import edgets
-from edgets.cli._options import PATH
+from edgets.cli._options import PATH, pairs_option
 from edgets.models import AUTO, NAMES
 
 
 @click.command("export")
 @click.option("--model", type=click.Choice([*NAMES, AUTO]))
 @click.option("--run", type=PATH, help="The run's folder. [runs/MODEL]")
-@click.option("--out", type=PATH, help="[MODEL.onnx, MODEL.plan, or for Triton model_repository]")
-@click.option("--format", type=click.Choice(["onnx", "plan", "triton"]), default="onnx")
+@click.option(
+    "--out", type=PATH, help="[MODEL.onnx, MODEL.plan, MODEL.step.onnx, or for Triton model_repository]"
+)
+@click.option(
+    "--format",
+    type=click.Choice(["onnx", "plan", "step", "triton"]),
+    default="onnx",
+    help="A step graph is a whole detector, for a gateway with no Python.",
+)
+@click.option("--step", is_flag=True, help="With --format triton: the step graph, as a sequence model.")
+@pairs_option("--rule", "rules", "An alarm rule to build into a step graph, such as on_delay=30.")
 @click.option(
     "--precision",
     type=click.Choice(["fp32", "fp16", "int8"]),
