@@ -39,9 +39,13 @@ class DualProjection(nn.Module):
         projected: Tensor = self.sequence(series)  # [batch, channels, length_out]
         return projected + self.mixing @ projected
 
+    def of_rows(self, rows: Tensor) -> Tensor:
+        """The same for [batch, length, channels], which onnxruntime runs far quicker on a short sequence."""
+        return (self.sequence.weight @ rows + self.sequence.bias[:, None]) @ self.channel_matrix.T
+
     @property
     def channel_matrix(self) -> Tensor:
-        return torch.eye(len(self.mixing)) + self.mixing
+        return torch.eye(len(self.mixing), device=self.mixing.device) + self.mixing
 
 
 class ConditionProjections(nn.Module):
@@ -55,7 +59,7 @@ class ConditionProjections(nn.Module):
         super().__init__()
         self.average = MovingAverage(3, steps) if config.decomposition else None
         self.mixtures = nn.Linear(inputs * (1 + config.decomposition), _MIXTURES)
-        self.projections = nn.ModuleList(
+        self.first, self.second = (
             DualProjection(length, _LATENT, _MIXTURES, config.channel_projection)
             for length in (steps, _LATENT)
         )
@@ -65,10 +69,10 @@ class ConditionProjections(nn.Module):
         if self.average is not None:
             trend = self.average(recent.transpose(1, 2)).transpose(1, 2)
             recent = torch.cat([trend, recent - trend], dim=2)
-        series = self.mixtures(recent).transpose(1, 2)  # [batch, mixtures, steps]
-        for projection in self.projections:
-            series = functional.gelu(projection(series))
-        expected: Tensor = self.head(series.flatten(1))
+        rows = self.mixtures(recent)  # [batch, steps, mixtures]
+        for projection in (self.first, self.second):
+            rows = functional.gelu(projection.of_rows(rows))
+        expected: Tensor = self.head(rows.flatten(1))
         return expected
 
 
