@@ -22,11 +22,12 @@ from edgets_runtime.tasks.detect.rules import DetectRules, Tolerances
 from edgets_runtime.tasks.detect.subjects import Subjects
 
 # No plant stays as it was in training, and the more channels it has, the further one of them will move.
-_FLOOR = 0.3  # standard deviations, times the root of the logarithm of the channels' number
+_FLOOR, _GROWTH = 0.28, 0.7  # standard deviations, times the logarithm of the channels' number to this power
 _SHORT_FLOOR, _SHORT_ROOM = 5.0, 1.5  # the short average's over that, and over a floor that has been raised
 _MARGIN = 1.5  # over the shift that recurs in the history
 _ALONE = 3.0  # times the sensitivity, the least shift that the short average may raise an alarm on by itself
 _STEADY = 12  # times a channel's usual shift. One that is so steady needs no higher floor.
+_STEADY_FLOOR = 0.45  # standard deviations, however many channels there are
 _SEASON = 60 * 86_400  # seconds. A history that is n times shorter has its floors raised n times.
 _BLOCKS, _RECURRING = 20, 3  # a peak recurs if it is reached in so many of the history's stretches
 _WIDENING, _MOST_WIDENINGS = 1.2, 8
@@ -97,8 +98,8 @@ class Replay(NamedTuple):
 def fit_limits(replay: Replay, seconds: float, allowed: float | None) -> tuple[Details, list[Event]]:
     """Return the details with their `limits` and `band`, and the alarms that the history then gives.
 
-    A limit clears what the history showed, and its floor. A steady channel's floor comes down as far as its
-    `sensitivity`, the shift that the quick score would see by itself.
+    A limit clears what the history showed, and its floor. A steady channel's floor comes down to
+    `_STEADY_FLOOR`, or to its `sensitivity`, the shift that the quick score would see by itself.
 
     Args:
         seconds: From the history's first row to its last.
@@ -106,17 +107,18 @@ def fit_limits(replay: Replay, seconds: float, allowed: float | None) -> tuple[D
     """
     details, scale = replay.details, np.array(replay.details.scale)
     watched = len(scale) - len(details.conditions) - len(details.unwatched)
-    floor, doubt = _FLOOR * np.sqrt(np.log(1 + watched)), max(_SEASON / seconds, 1)
+    floor, doubt = _FLOOR * np.log(1 + watched) ** _GROWTH, max(_SEASON / seconds, 1)
     floors = floor * max(_SHORT_FLOOR, _SHORT_ROOM * doubt), floor * doubt
     limits, sensitivity = np.empty((2, len(scale))), details.sensitivity / scale
-    for span, (least, quick) in enumerate(zip(floors, (_ALONE * sensitivity, sensitivity), strict=True)):
+    lowest = _ALONE * sensitivity, np.minimum(sensitivity, _STEADY_FLOOR * doubt)
+    for span, (least, steady) in enumerate(zip(floors, lowest, strict=True)):
         shifts = replay.shifts(span)
         peaks = np.sort([block.max(axis=0) for block in np.array_split(shifts, _BLOCKS)], axis=0)[-_RECURRING]
         # A channel that wanders much is driven by something unmeasured, of which one history shows only a
         # part.
         usual = np.quantile(shifts, 0.8, axis=0)
         own = np.maximum(_MARGIN * peaks, usual * np.minimum(2 + 4 * usual, 4))
-        limits[span] = scale * np.maximum(own, np.minimum(least, np.maximum(_STEADY * usual, quick)))
+        limits[span] = scale * np.maximum(own, np.minimum(least, np.maximum(_STEADY * usual, steady)))
     limits[0] = limits.max(axis=0)
 
     alarms = replay.alarms(limits)

@@ -11,7 +11,6 @@ from edgets_runtime.tasks.detect.relations import Relations
 
 _LONGEST_SPAN = 36 * 3600  # seconds
 _SPANS_IN_HISTORY = 40  # the fewest, since the limits are learned from how the averages varied
-_ROWS = 0.75  # the weight of the single rows' covariance in that of the long average
 _ROWS_AT_ONCE = 4096
 _CLIP = 4.0  # standard deviations, so that a fault left in the history does not become a relation
 
@@ -44,7 +43,7 @@ def with_relations(
             means = by.average(part, weights, newest)
             # A history holds few independent long averages. The single rows' relations keep their own from
             # overfitting.
-            moments += (means.T @ means + _ROWS * (span > SHORT_SPAN) * part.T @ part) / rows
+            moments += (means.T @ means + (span > SHORT_SPAN) * part.T @ part) / rows
         return Tensor.of(moments * related + np.diag(SLACK**2 * watched) + errors.T @ errors)
 
     return replace(details, spans=spans, covariances=tuple(map(covariance, spans)))
