@@ -41,10 +41,12 @@ def measure(options: Options, model: str, record: Record, conditions: list[str])
     return [*named, alarms, strays, any_alarm(record, score, clean), in_alarm, accepted]
 
 
-def by_name(record: Record, score: Scorer, clean: Told) -> list[float]:
+def by_name(record: Record, score: Scorer, clean: Told, since: np.datetime64 | None = None) -> list[float]:
     """The share of each of the `KINDS` of fault that is named, and the stray alarms that a fault adds."""
     named, strays = defaultdict(list), []
     for fault, told in record.planted("named_faults", score):
+        if since is not None and fault.start < since:
+            continue
         with_it, without = (
             np.bincount(
                 [alarm.channel in fault.sizes for alarm in each.between(fault.start, fault.end)], minlength=2

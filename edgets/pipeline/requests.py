@@ -38,9 +38,12 @@ def checked(request: Request) -> Request:
         request.watch,
         request.labels,
         request.calendar,
+        request.sisters,
     )
     if any(for_detectors) and task != "detect":
-        raise ConfigError("--condition, --part, --watch, --calendar and --labels go with --task detect.")
+        raise ConfigError(
+            "--condition, --part, --watch, --sisters, --calendar and --labels go with --task detect."
+        )
     if request.running and task not in ("detect", "estimate"):
         raise ConfigError("--running and its rules go with --task detect or --task estimate.")
     if task == "estimate":

@@ -24,7 +24,7 @@ from edgets_runtime.tables.table import Table
 
 log = logging.getLogger(__name__)
 
-_SIGNAL_OPTIONS = ("compute", "angle", "counter", "calendar", "sampling", "rules")
+_SIGNAL_OPTIONS = ("compute", "angle", "counter", "calendar", "sampling", "rules", "sisters")
 
 
 def run_training(request: Request, table: Table, deadline: float = math.inf) -> Run:
@@ -57,7 +57,7 @@ def run_training(request: Request, table: Table, deadline: float = math.inf) -> 
         request.validation,
     ]
     recipe += [*request.condition, *request.running, *request.part, *request.watch, *request.labels]
-    recipe += filter(None, [request.lab_delay])
+    recipe += filter(None, [request.lab_delay, request.sisters])
     fingerprint = hashlib.sha256(msgspec.json.encode(recipe)).hexdigest()
     # With these and the manifest's roles, `edgets.train(model, data, seed=seed, **options)` trains it again.
     provenance["options"] = {

@@ -209,6 +209,19 @@ class Monitor:
                     return undone
             raise NotFoundError(f"There is no acceptance {event_id!r:.60}.")
 
+    def commission(self, stream: str, *, by: str | None = None, comment: str | None = None) -> Event:
+        """Have a sister engine learn a machine's own levels again, as after an overhaul. Return the event."""
+        action = Action.now("commission", by, comment)
+        with self._lock:
+            found = [each for each in self.runners if isinstance(each, Detect) and stream in each.streams]
+            if not found:
+                raise NotFoundError(f"No detector has a stream {stream!r:.60}.")
+            events = [
+                each.commission(stream, action) for each in [each for each in found if each.sisters] or found
+            ]
+            self._done("commission", self._clock())
+            return events[0]
+
     def act(
         self,
         stream: str,

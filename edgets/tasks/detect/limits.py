@@ -49,6 +49,10 @@ class Replay(NamedTuple):
     out: Flags
     quick: Quick
 
+    def take(self, rows: slice) -> "Replay":
+        quick = Quick(*(each[rows] for each in self.quick))
+        return self._replace(residuals=self.residuals[rows], out=self.out[rows], quick=quick)
+
     def shifts(self, span: int) -> Floats:
         """[rows, channels]: the size of each channel's shift, in standard deviations."""
         average = Average(self.details, span, np.full(self.out.shape[1], np.inf))
@@ -95,15 +99,11 @@ class Replay(NamedTuple):
             yield part, Rows(by, times, np.ones_like(numbers), self.residuals[part], numbers, numbers)
 
 
-def fit_limits(replay: Replay, seconds: float, allowed: float | None) -> tuple[Details, list[Event]]:
-    """Return the details with their `limits` and `band`, and the alarms that the history then gives.
+def limits_for(replay: Replay, seconds: float) -> Floats:
+    """[2, channels]: the shifts of the short and the long average that may raise an alarm.
 
     A limit clears what the history showed, and its floor. A steady channel's floor comes down to
     `_STEADY_FLOOR`, or to its `sensitivity`, the shift that the quick score would see by itself.
-
-    Args:
-        seconds: From the history's first row to its last.
-        allowed: The alarms that it may give.
     """
     details, scale = replay.details, np.array(replay.details.scale)
     watched = len(scale) - len(details.conditions) - len(details.unwatched)
@@ -120,7 +120,17 @@ def fit_limits(replay: Replay, seconds: float, allowed: float | None) -> tuple[D
         own = np.maximum(_MARGIN * peaks, usual * np.minimum(2 + 4 * usual, 4))
         limits[span] = scale * np.maximum(own, np.minimum(least, np.maximum(_STEADY * usual, steady)))
     limits[0] = limits.max(axis=0)
+    return limits
 
+
+def fit_limits(replay: Replay, seconds: float, allowed: float | None) -> tuple[Details, list[Event]]:
+    """Return the details with their `limits` and `band`, and the alarms that the history then gives.
+
+    Args:
+        seconds: From the history's first row to its last.
+        allowed: The alarms that it may give.
+    """
+    details, scale, limits = replay.details, np.array(replay.details.scale), limits_for(replay, seconds)
     alarms = replay.alarms(limits)
     for _ in range(_MOST_WIDENINGS):
         if allowed is None or len(alarms) <= allowed:
@@ -130,7 +140,8 @@ def fit_limits(replay: Replay, seconds: float, allowed: float | None) -> tuple[D
         alarms = replay.alarms(limits)
 
     errors = Average(details, 0, limits[0]).relations.unexplained(replay.residuals, None)
-    widths = [np.quantile(np.abs(own[~out]), _BAND) for own, out in zip(errors.T, replay.out.T, strict=True)]
+    read = (np.abs(own[~out]) for own, out in zip(errors.T, replay.out.T, strict=True))
+    widths = [np.quantile(each, _BAND) if len(each) else 0 for each in read]
     band = np.maximum(widths, _LEAST_BAND * scale)
     return replace(details, limits=tuple(map(tuple, limits.tolist())), band=tuple(band.tolist())), alarms
 

@@ -21,6 +21,7 @@ from edgets.tasks.detect.parts import with_learned_parts
 from edgets.tasks.detect.regression import fit_baselines
 from edgets.tasks.detect.relations import from_others, with_relations
 from edgets.tasks.detect.report import report_fitness, strongest_neighbours
+from edgets.tasks.detect.sisters import Machines, fit_family, pooled
 from edgets.tasks.detect.whitening import room_to_drift
 from edgets.tasks.model import Shape
 from edgets.tasks.series_task import EXAMPLES, TaskSettings, require_rows, start_from
@@ -37,10 +38,12 @@ from edgets_runtime.tables.table import Table
 from edgets_runtime.tasks.detect.conditions import Conditions
 from edgets_runtime.tasks.detect.details import Details
 from edgets_runtime.tasks.detect.isolation import Quick
+from edgets_runtime.tasks.detect.rules import Days
 
 log = logging.getLogger(__name__)
 
 _WINDOWS = (4, 1024)
+_COMMISSIONING_DAYS = 14.0
 _USUAL_RANGE = 3.0  # standard deviations
 _FAMILIAR = 1.5  # times the furthest that the conditions were from their centre in training
 
@@ -58,6 +61,7 @@ class DetectSettings(TaskSettings, frozen=True, kw_only=True):
         lead_days: How much to leave out before each entry of `--labels`. 14, or less for a short history.
         keep_counters: Watch the channels that only count up too.
         level: False leaves the level term out of the quick score, and out of a network that has one.
+        commissioning_days: With `--sisters`, the running over which a new machine is commissioned. 14.
         most_rows: A longer history is thinned to stretches with so many rows in all. 5.4 million.
     """
 
@@ -68,6 +72,7 @@ class DetectSettings(TaskSettings, frozen=True, kw_only=True):
     lead_days: Annotated[float, msgspec.Meta(ge=0, le=1e4)] | UnsetType = UNSET
     keep_counters: bool | UnsetType = UNSET
     level: Switch = UNSET
+    commissioning_days: Days | UnsetType = UNSET
     most_rows: Annotated[int, msgspec.Meta(ge=10_000)] | UnsetType = UNSET
 
     def history(self, table: Table, request: Request) -> History:
@@ -85,7 +90,12 @@ class Detect(Task):
         request, settings = setup.request, setup.settings
         refuse_both(request)
         history = settings.history(table, request)
-        series = history.series(history.normal, request.validation)
+        if request.sisters:
+            series, machines = pooled(history, request.validation)
+        elif settings.commissioning_days is UNSET:
+            series, machines = history.series(history.normal, request.validation), None
+        else:
+            raise ConfigError("commissioning_days goes with --sisters.")
         require_rows(series, history.table, history.manifest, LEAST_ROWS)
         shape = _shape(history, series, setup)
         manifest = replace(history.manifest, window=shape.window)
@@ -109,7 +119,7 @@ class Detect(Task):
         setup.model.fit(detector.network, setup.config, shape, job)
 
         details = _describe(detector.eval(), history, job, precision)
-        thresholds, details = _calibrate(detector, history, manifest, job, out, details, setup)
+        thresholds, details = _calibrate(detector, history, manifest, job, out, details, setup, machines)
         examples = validation[validation.spread(EXAMPLES)]
         if (graph := setup.model.sensor_graph(detector.network, scaler(examples))) is not None:
             details = replace(details, neighbours=strongest_neighbours(graph.numpy(), manifest.names))
@@ -175,6 +185,7 @@ def _calibrate(
     out: Flags,
     details: Details,
     setup: Setup,
+    machines: Machines | None,
 ) -> tuple[Thresholds, Details]:
     """Fit all that follows the network: baselines, parts, the quick threshold and the shifts' limits."""
     assert detector.expectation is not None
@@ -188,7 +199,9 @@ def _calibrate(
     scores, channel_scores = calibration.history()
     thresholds = within_budget(calibration.by_rate(settings.false_alarm_rate), scores, budget)
 
-    residuals = fit_baselines(expectation, detector.scaler, job, out)
+    residuals = fit_baselines(expectation, detector.scaler, job, out, machines.folds() if machines else None)
+    if machines:
+        machines.centre(residuals, out, np.array(details.scale))
     computed = np.isin(manifest.names, list(setup.request.signals.computed))
     details = replace(
         details,
@@ -201,7 +214,11 @@ def _calibrate(
     replay = Replay(
         manifest, details, residuals * details.scale, out, Quick(scores / thresholds.score, channel_scores)
     )
-    details, alarms = fit_limits(replay, _extent(history), budget.allowed)
+    if machines:
+        days = settings.commissioning_days or _COMMISSIONING_DAYS
+        details, alarms = fit_family(replay, machines, budget.allowed, days)
+    else:
+        details, alarms = fit_limits(replay, _extent(history), budget.allowed)
     expectation.finish(from_others(details), _USUAL_RANGE + room, detector.scaler, manifest)
 
     budget.report(thresholds.score, len(alarms))

@@ -17,7 +17,7 @@ MAX_ENDED = MAX_ANOMALIES = 10_000
 # The kinds that cast doubt on the data. Any other open event is an alarm.
 DATA_QUALITY = frozenset(
     {"missing", "stuck", "gap", "clock", "silent", "unscored", "drift", "slow", "stalled", "unreferenced"}
-    | {"unfamiliar", "unwatched", "lab_overdue", "lab_wild"}
+    | {"commissioning", "unfamiliar", "unwatched", "lab_overdue", "lab_wild"}
 )
 # Those of them that mean that the stream is not being watched at all.
 BLIND = frozenset({"clock", "gap", "silent", "stalled", "unfamiliar", "unscored", "unwatched"})

@@ -15,7 +15,16 @@ Result = dict[str, Any]  # one result, as a reply holds it
 F = TypeVar("F", bound=tuple[Any, ...])
 
 # What may cast doubt on a result, in the order that its `quality` lists them.
-DOUBTS = ("drift", "lab_overdue", "missing", "slow", "stuck", "unfamiliar", "unseen_category")
+DOUBTS = (
+    "commissioning",
+    "drift",
+    "lab_overdue",
+    "missing",
+    "slow",
+    "stuck",
+    "unfamiliar",
+    "unseen_category",
+)
 
 
 class Whole(NamedTuple):

@@ -1,4 +1,4 @@
-"""The routes that accept an alarm as normal. Their docstrings are the summaries in the OpenAPI document."""
+"""The routes that change what counts as normal. Their docstrings are the summaries in the OpenAPI document."""
 
 from functools import partial
 
@@ -17,6 +17,10 @@ from edgets_runtime.tasks.detect.acceptance import Acceptance
 
 class Accepting(Signed, kw_only=True):
     dry_run: bool = False
+
+
+class Commissioning(Signed, kw_only=True):
+    stream: str
 
 
 class AcceptanceList(msgspec.Struct):
@@ -44,7 +48,13 @@ def routes(monitor: Monitor, worker: Worker) -> list[Route]:
         act = partial(monitor.undo_acceptance, request.path_params["id"], **asdict(body))
         return reply_to_action(await worker.call(act), ignored)
 
+    async def commission(request: Request) -> Response:
+        """Have a sister engine learn a machine's own levels again, as after an overhaul."""
+        body, ignored = await read_action(request, Commissioning)
+        return reply_to_action(await worker.call(partial(monitor.commission, **asdict(body))), ignored)
+
     return [
+        Route("/v1/commission", commission, methods=["POST"]),
         Route("/v1/events/{id}/accept", accept, methods=["POST"]),
         Route("/v1/acceptances", acceptances),
         Route("/v1/acceptances/{id}/undo", undo_acceptance, methods=["POST"]),

@@ -16,7 +16,7 @@ from edgets_runtime.console.slopes.views import PointView, Wall
 from edgets_runtime.console.summary import Overview
 from edgets_runtime.reports.machines import Report
 from edgets_runtime.samples.sample import Reply, Status
-from edgets_runtime.server.acceptances import AcceptanceList, Accepting
+from edgets_runtime.server.acceptances import AcceptanceList, Accepting, Commissioning
 from edgets_runtime.server.actions import Label, Shelving, Signed
 from edgets_runtime.server.deployment import Outcome
 from edgets_runtime.server.history import StreamHistory
@@ -104,6 +104,7 @@ _FORMS: dict[str, tuple[Any, Any, dict[str, str]]] = {
     "events": (None, EventPage, {"after": "integer", "limit": "integer"}),
     "acknowledge": (Signed, Event, {}),
     "accept": (Accepting, Event, {}),
+    "commission": (Commissioning, Event, {}),
     "acceptances": (None, AcceptanceList, {"stream": "string"}),
     "undo_acceptance": (Signed, Acceptance, {}),
     "label": (Label, dict[str, Any], {}),

@@ -10,7 +10,7 @@ from edgets_runtime.pages.priorities import alarm_priority
 
 # A misspelt kind would keep every alarm from a sink, so a filter may name only these.
 KINDS = DATA_QUALITY.union(
-    ("anomaly", "limit", "change", "prediction"),
+    ("anomaly", "limit", "change", "prediction", "unlike_sisters"),
     ("yellow", "orange", "red", "lost", "step", "reference_moved"),
     ("jump_accepted", "jump_rejected", "blast", "blast_withdrawn", "baseline", "retired"),
     ("disconnected", "refusing", "no_data", "stream_clash", "absent_tags", "unreadable_file", "undelivered"),

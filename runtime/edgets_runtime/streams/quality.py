@@ -135,10 +135,11 @@ class Drift(StreamArrays):
 
     Attributes:
         shifts: [channels] for each stream: how far that range has moved, as people accepted changes.
+        offsets: Likewise, how far it lies from that of the stream's sisters.
     """
 
     stored = {"condition": "condition", "unchecked": "_unchecked", "outside": "_outside"}
-    unstored = ("shifts",)
+    unstored = ("shifts", "offsets")
 
     def __init__(self, manifest: Manifest, after: float, events: Sequence[OpenEvents]) -> None:
         low, high = np.array([(channel.low, channel.high) for channel in manifest.channels]).T
@@ -146,7 +147,7 @@ class Drift(StreamArrays):
         self._after = after
         self.condition = Condition("drift", manifest.names, events)
         self._unchecked = np.zeros(1, np.int64)  # steps
-        self._outside, self.shifts = np.zeros((1, len(low))), np.zeros((1, len(low)))
+        self._outside, self.shifts, self.offsets = np.zeros((3, 1, len(low)))
 
     def update(self, rows: Rows, changes: Changes) -> Flags | None:
         was_open = self.condition.delays.on.take(rows.by.slots)
@@ -181,8 +182,9 @@ class Drift(StreamArrays):
 
     def _check(self, rows: Rows, waited: Integers, changes: Changes) -> Flags | None:
         by, values = rows.by, rows.values
-        if some(self.shifts.take(by.streams, axis=0)):
-            values = values - self.shifts[by.slots]
+        for moved in (self.shifts, self.offsets):
+            if some(moved.take(by.streams, axis=0)):
+                values = values - moved[by.slots]
         outside = np.abs(values - self._middle) > self._reach
         if not (some(outside) or some(self._outside.take(by.streams, axis=0))):
             return self.condition.update(rows, None, changes)

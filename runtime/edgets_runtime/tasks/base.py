@@ -23,7 +23,7 @@ from edgets_runtime.samples.limits import MAX_STREAMS
 from edgets_runtime.samples.replies import Replies
 from edgets_runtime.samples.results import Result, ResultBatch
 
-STATES = ("alarm", "silent", "bad_data", "warming_up", "stopped", "ok")  # worst first
+STATES = ("alarm", "silent", "bad_data", "warming_up", "commissioning", "stopped", "ok")  # worst first
 
 
 class TaskRunner(Stored, ABC):
@@ -183,8 +183,10 @@ def describe_stream(events: OpenEvents, time: int, result: Result | None) -> dic
     """One stream under one engine, as `GET /v1/streams` shows it."""
     if events.kinds - DATA_QUALITY:
         state = "alarm"
-    elif events.open:
+    elif events.open.keys() - {"commissioning"}:
         state = "silent" if "silent" in events.open else "bad_data"
+    elif events.open:
+        state = "commissioning"
     else:
         state = "ok" if result else "warming_up"
     return {

@@ -2,7 +2,7 @@
 
 import logging
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, Generic, NamedTuple
 
 import numpy as np
@@ -152,11 +152,16 @@ class WindowRunner(TaskRunner, Generic[F]):
             arrays.holding.fill(rows)
             if self.manifest.derived:
                 arrays.deriving.derive(rows)
-            results = self.take(rows, replies, changes)
-            answers = slice(None) if rows.irregular is None else rows.places >= 0
-            replies.report(rows.places[answers], results.status[answers])
+            for part in self.in_parts(rows, changes):
+                results = self.take(part, replies, changes)
+                answers = slice(None) if part.irregular is None else part.places >= 0
+                replies.report(part.places[answers], results.status[answers])
             if rows.missing is not None:
                 replies.report_marked(rows.places, self.channels.names, rows.missing)
+
+    def in_parts(self, rows: Rows, changes: Changes) -> Iterable[Rows]:
+        """The rows for each call of `take`. A task cuts them where earlier ones change how it runs the rest."""
+        return (rows,)
 
     def take(self, rows: Rows, replies: Replies, changes: Changes) -> ResultBatch[F]:
         checked = self.arrays.quality.check(rows, changes)

@@ -17,6 +17,7 @@ from edgets_runtime.core.clock import parse_time
 from edgets_runtime.engines.manifest import Manifest
 from edgets_runtime.streams.column_events import ColumnEvents
 from edgets_runtime.streams.rows import Rows
+from edgets_runtime.tasks.detect.company import Company
 from edgets_runtime.tasks.detect.course import Course, Trend
 from edgets_runtime.tasks.detect.details import Details
 from edgets_runtime.tasks.detect.explanation import explain
@@ -105,6 +106,7 @@ class Anomalies(ColumnEvents):
     Args:
         tolerances: [channels], the lasting change that raises an alarm.
         limits: [2, channels], the rules `low` and `high`, or NaN.
+        company: The other machines of a sister engine.
 
     Attributes:
         taken_over: When this engine took each stream over from another, by the stream's clock.
@@ -129,11 +131,12 @@ class Anomalies(ColumnEvents):
         subjects: Subjects,
         tolerances: Floats,
         limits: Floats,
+        company: Company | None = None,
     ) -> None:
         super().__init__(KIND, manifest.names, events, *alarm_delays(rules, manifest.step), rules.latching)
         count, span = len(manifest.channels), details.spans[-1]
         self._manifest, self._subjects, self._scale = manifest, subjects, details.scale
-        self._tolerances, self._clearing = tolerances, 1 - rules.deadband
+        self._tolerances, self._clearing, self._company = tolerances, 1 - rules.deadband, company
         self._limits = [own[np.isfinite(own)].tolist() for own in limits.T]
         self._young = np.array([(rest or 0) + manifest.window for rest in details.longest_rests])  # steps
         self._review, self._span = max(round(span / _REVIEWS), 4), span
@@ -262,11 +265,11 @@ class Anomalies(ColumnEvents):
             if not key and (key := self._joined(chief, seen, owners)):
                 events.revise(key, channels=(*events.open[key].channels, self.names[chief]))
             if key:
-                self._renew(slot, key, chief, seen)
+                self._renew(slot, time, key, chief, seen)
             elif own.started or own.worse:
                 if key_of(KIND, subject) in events.open:
                     subject, channels = self.names[chief], [chief]
-                fields = self._fields(subject, channels, seen)
+                fields = self._fields(slot, time, subject, channels, seen)
                 events.raise_(KIND, own.since if own.started else time, subject, peak=own.peak, **fields)
 
     def _joined(self, chief: int, seen: dict[int, Seen], owners: dict[int, str]) -> str | None:
@@ -278,10 +281,10 @@ class Anomalies(ColumnEvents):
                 return owners[other]
         return None
 
-    def _renew(self, slot: int, key: str, chief: int, seen: dict[int, Seen]) -> None:
+    def _renew(self, slot: int, time: int, key: str, chief: int, seen: dict[int, Seen]) -> None:
         events, own = self.events[slot], seen[chief]
         event = events.open[key]
-        fields: dict[str, Any] = self._fields(event.subject, self.columns_of(event), seen) | {
+        fields: dict[str, Any] = self._fields(slot, time, event.subject, self.columns_of(event), seen) | {
             "peak": max(event.peak or 0, own.peak)
         }
         rank, earlier = PRIORITIES.index(fields["priority"]), PRIORITIES.index(event.priority or "high")
@@ -291,7 +294,9 @@ class Anomalies(ColumnEvents):
         else:
             events.revise(key, **fields | {"priority": event.priority})
 
-    def _fields(self, subject: str | None, channels: list[int], seen: dict[int, Seen]) -> dict[str, Any]:
+    def _fields(
+        self, slot: int, time: int, subject: str | None, channels: list[int], seen: dict[int, Seen]
+    ) -> dict[str, Any]:
         """An event's `channels`, `priority` and `details`."""
         sizes = {channel: seen[channel].size for channel in channels if channel in seen}
         channels = sorted(channels, key=lambda channel: -abs(sizes.get(channel, 0)) / self._scale[channel])
@@ -302,6 +307,13 @@ class Anomalies(ColumnEvents):
             if sizes.get(each)
         ]
         details = explain(readings) | self._subjects.advice(subject, first)
+        if self._company and (size := sizes.get(channels[0])):
+            tolerance = self._tolerances[channels[0]]
+            if found := self._company.compared(
+                slot, time, channels[0], min(max(size, -tolerance), tolerance)
+            ):
+                details["sisters"] = found
+                details["summary"] += f"; {found['alike']} of {found['of']} sisters moved alike"
         priority = PRIORITIES[bisect(_SIZES, max(seen[each].severity for each in sizes))]
         estimates = (
             Trend(*seen[channel].trend).steps_to(limit, seen[channel].age)

@@ -27,6 +27,33 @@ class Part(msgspec.Struct, frozen=True, kw_only=True):
     running: tuple[str, ...] = ()
 
 
+class Sister(msgspec.Struct, frozen=True, kw_only=True):
+    """One of the like machines that an engine was trained on.
+
+    Attributes:
+        name: That of its stream.
+        offsets: By how much its normal readings lie above the engine's baselines.
+        tolerances: The least lasting change that raises an alarm on it.
+    """
+
+    name: str
+    offsets: Numbers
+    tolerances: Numbers
+
+
+class Family(msgspec.Struct, frozen=True, kw_only=True):
+    """The machines of a sister engine, and what holds for any other.
+
+    Attributes:
+        commissioning_days: Of running, over which a new machine's offsets are learned.
+        tolerances: A new machine's, from then on.
+    """
+
+    machines: tuple[Sister, ...]
+    commissioning_days: float
+    tolerances: Numbers
+
+
 class Details(msgspec.Struct, frozen=True, kw_only=True):
     """All that the runtime judges by. Numbers are in their channel's units, unless stated.
 
@@ -52,6 +79,7 @@ class Details(msgspec.Struct, frozen=True, kw_only=True):
         limits: For each span, the shift of each channel that raises an alarm. The last are the tolerances.
         sensitivity: The lasting shift of each channel that alone brings the quick score to its threshold.
         neighbours: By name, each channel's strongest edges in the model's sensor graph, if it has one.
+        sisters: Set by `--sisters`. The long average's `limits` are then the least of any machine.
     """
 
     conditions: tuple[int, ...] = ()
@@ -74,3 +102,4 @@ class Details(msgspec.Struct, frozen=True, kw_only=True):
     limits: tuple[Numbers, ...] = ()
     sensitivity: Numbers = ()
     neighbours: dict[str, dict[str, float]] = {}
+    sisters: Family | None = None

@@ -36,6 +36,7 @@ class Evidence(NamedTuple):
         blame: Highest for the channels behind the row's highest level.
         residuals: The reading, less what the conditions and the sound channels say that it should be.
         lasting: The long average is near its limit, which keeps an alarm on for a while.
+        slow: The shifts by the long average.
         shifts: A suspect's averaged residual, and 0 for the others. None if there is no suspect.
         now: Like a level, but it only keeps an alarm on: the readings are still beyond the tolerance.
             It is worked out on demand, as a quiet stream has no use for it.
@@ -46,6 +47,7 @@ class Evidence(NamedTuple):
     blame: Array
     residuals: Floats
     lasting: Flags
+    slow: Floats
     shifts: Floats | None
     now: Callable[[], Floats]
     highest: Floats
@@ -116,11 +118,18 @@ class Isolation(StreamArrays):
         self._chief, self._recent = np.zeros(1, np.intp), Lingering(window)  # the last shift behind the score
 
     def update(
-        self, by: ByStream, steps: Integers, residuals: Floats, out: Flags | None, quick: Quick
+        self,
+        by: ByStream,
+        steps: Integers,
+        residuals: Floats,
+        out: Flags | None,
+        quick: Quick,
+        own: Floats | None = None,
     ) -> Evidence:
         """Take in new rows, and give each channel's evidence of a fault.
 
-        `residuals` are from the baselines, and `out` marks the channels that have no good reading.
+        `residuals` are from the baselines, and `out` marks the channels that have no good reading. `own`,
+        [rows, channels], are the tolerances of each row's machine, if it is one of several sisters.
         """
         short = self.short.update(by, steps, self._without(residuals, out, out), out)
         witnessed = np.minimum(np.maximum(quick.level[:, None], short.levels * self._alone), short.levels)
@@ -132,32 +141,32 @@ class Isolation(StreamArrays):
         suspects = either(short.suspects, long.suspects)
         residuals = self.short.relations.unexplained(residuals, either(out, suspects))
 
-        lasting = self._tolerated(long.levels, long.sizes)
-        levels = np.maximum(self._tolerated(witnessed, short.sizes), lasting)
+        lasting = self._tolerated(long.levels, long.sizes, own)
+        levels = np.maximum(self._tolerated(witnessed, short.sizes, own), lasting)
         rows, (chiefs, explained) = np.arange(len(levels)), self._chiefs(by, steps, short, quick)
         sizes, shifts = residuals[rows, chiefs], None
         if suspects is not None:
             shifts = np.where(long.levels > witnessed, long.sizes, short.sizes) * suspects
             sizes = np.where(suspects[rows, chiefs], short.sizes[rows, chiefs], sizes)
-        own = _capped(quick.level, sizes, self._least_toward(sizes[:, None])[rows, chiefs])
-        levels[rows, chiefs] = np.maximum(levels[rows, chiefs], own)
+        sudden = _capped(quick.level, sizes, self._least_toward(sizes[:, None], own)[rows, chiefs])
+        levels[rows, chiefs] = np.maximum(levels[rows, chiefs], sudden)
         if out is not None:
             levels[out] = 0
 
         def now() -> Floats:
-            shifted = self._tolerated(np.abs(short.sizes) / self.long.limits, short.sizes)
+            shifted = self._tolerated(np.abs(short.sizes) / self.long.limits, short.sizes, own)
             # A score that no shift explains moves from channel to channel, and none of those has recovered.
             likely = 2 * quick.blame > quick.blame[rows, chiefs, None]
-            return np.asarray(np.maximum(shifted, (own * ~explained)[:, None] * likely))
+            return np.asarray(np.maximum(shifted, (sudden * ~explained)[:, None] * likely))
 
         blame = quick.blame
-        highest = own if out is None else own * ~out[rows, chiefs]
+        highest = sudden if out is None else sudden * ~out[rows, chiefs]
         if suspects is not None:
             highest = np.maximum(highest, (levels * suspects).max(axis=1))
             blamed = levels > NEAR
             blame = np.where((blamed & suspects).any(axis=1, keepdims=True), levels * blamed, blame)
         lasts = lasting > NEAR * self._present(by, steps, out)
-        return Evidence(levels, blame, residuals, lasts, shifts, now, highest)
+        return Evidence(levels, blame, residuals, lasts, long.sizes, shifts, now, highest)
 
     def present_shifts(self, slot: int, courses: Floats) -> Floats:
         """[channels]: the means of their `courses`, unless the short average shows a further change."""
@@ -171,6 +180,11 @@ class Isolation(StreamArrays):
             found = average.relations.unexplained(average.means[[slot]], out | (average.shifts[slot] != 0))
             average.means[slot, channels] -= found[0, channels]
             average.shifts[slot, channels] = 0
+
+    def rebase(self, slot: int, offsets: Floats) -> None:
+        """The stream's residuals are lower by `offsets` from now on."""
+        self.short.means[slot] -= offsets
+        self.long.means[slot] -= offsets
 
     def _chiefs(self, by: ByStream, steps: Integers, short: Shifts, quick: Quick) -> tuple[Indices, Flags]:
         """The channel that each row's quick score goes to, and whether that is for a shift in the window."""
@@ -198,13 +212,15 @@ class Isolation(StreamArrays):
         read = np.ones((len(by), 1)) if out is None else ~out
         return by.average(read, -np.expm1(steps * self.long.rate)[:, None], self._presence)
 
-    def _tolerated(self, levels: Floats, sizes: Floats) -> Floats:
+    def _tolerated(self, levels: Floats, sizes: Floats, own: Floats | None) -> Floats:
         """The levels of an average whose shifts have these `sizes`, as far as they may raise an alarm."""
-        return _capped(levels, sizes, self._least_toward(sizes)) if self._capping else levels
+        capping = self._capping or own is not None
+        return _capped(levels, sizes, self._least_toward(sizes, own)) if capping else levels
 
-    def _least_toward(self, sizes: Floats) -> Floats:
+    def _least_toward(self, sizes: Floats, own: Floats | None) -> Floats:
         """[rows, channels]: the least change that may raise an alarm, on the side of each of `sizes`."""
-        return np.where(sizes > 0, self._least[1], self._least[0])
+        least = np.where(sizes > 0, self._least[1], self._least[0])
+        return least if own is None else np.maximum(least, own)
 
 
 def _capped(levels: Array, sizes: Floats, least: Floats) -> Floats:

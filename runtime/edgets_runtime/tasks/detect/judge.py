@@ -1,7 +1,6 @@
 """Turn the graph's outputs into a detector's results and anomalies, and apply a person's acceptances."""
 
 import logging
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +8,6 @@ from msgspec.structs import replace
 
 from edgets_runtime.alarms.changes import Changes
 from edgets_runtime.alarms.events import Event
-from edgets_runtime.alarms.open_events import OpenEvents
 from edgets_runtime.alarms.thresholds import DriftingThreshold
 from edgets_runtime.core.arrays import Array, Flags, Floats, Indices, either, if_any, some
 from edgets_runtime.core.channels import ChannelIndex
@@ -19,12 +17,15 @@ from edgets_runtime.core.errors import ConfigError, EngineError
 from edgets_runtime.engines.engine import Engine
 from edgets_runtime.engines.manifest import Arrays
 from edgets_runtime.streams.rows import Rows
+from edgets_runtime.streams.state import Streams
 from edgets_runtime.tasks.detect import legacy
 from edgets_runtime.tasks.detect.acceptance import Acceptances, Proposal
 from edgets_runtime.tasks.detect.anomalies import KIND, Anomalies, Watch
 from edgets_runtime.tasks.detect.availability import Available
+from edgets_runtime.tasks.detect.company import Company
 from edgets_runtime.tasks.detect.isolation import Isolation, Quick
 from edgets_runtime.tasks.detect.rules import DetectRules, Tolerances
+from edgets_runtime.tasks.detect.sisters import Sisters
 from edgets_runtime.tasks.detect.subjects import Subjects
 from edgets_runtime.tasks.windowed import in_row_order
 
@@ -71,11 +72,11 @@ class Judge(StreamArrays):
         engine: Engine,
         form: legacy.Form,
         rules: DetectRules,
-        events: Sequence[OpenEvents],
+        arrays: Streams,
         subjects: Subjects,
         limits: Floats,
     ) -> None:
-        manifest, details = engine.manifest, form.details
+        manifest, details, events = engine.manifest, form.details, arrays.events
         if (trained := manifest.thresholds) is None:
             raise EngineError("This detector has no thresholds. Export it again.")
         self._engine, self._form, self._events = engine, form, events
@@ -88,9 +89,22 @@ class Judge(StreamArrays):
             )
             rules = replace(rules, tolerance={}, direction={})
         tolerances = Tolerances.of(rules, ChannelIndex(manifest.names), details)
-        self._isolation = Isolation(details, tolerances, manifest.window, self.threshold / trained.score)
+        stretch = self.threshold / trained.score
+        self._isolation = Isolation(details, tolerances, manifest.window, stretch)
+        self.sisters = self.company = None
+        if details.sisters:
+            self.sisters = Sisters(
+                manifest, details, rules, arrays, self._isolation, tolerances.given, stretch
+            )
+            self.company = Company(len(details.scale), details.spans[-1] * manifest.step)
+        elif rules.commissioning_days:
+            log.warning(
+                "%s was not trained with --sisters, so `commissioning_days` does nothing.", engine.name
+            )
         self.anomalies: Anomalies | legacy.WholeStream = (
-            Anomalies(manifest, details, rules, events, subjects, self._isolation.tolerances, limits)
+            Anomalies(
+                manifest, details, rules, events, subjects, self._isolation.tolerances, limits, self.company
+            )
             if manifest.details
             else legacy.WholeStream(manifest, rules, events)
         )
@@ -114,7 +128,13 @@ class Judge(StreamArrays):
             unknown = either(np.broadcast_to(lacks.unfamiliar[:, None], readings.shape), unknown)
         thresholds = self._thresholds[by.slots]
         quick = self._quick(outputs, thresholds, lacks)
-        evidence = self._isolation.update(by, steps, outputs["residuals"], lacks.out, quick)
+        tolerances = self.sisters.tolerances[by.slots] if self.sisters else None
+        evidence = self._isolation.update(by, steps, outputs["residuals"], lacks.out, quick, tolerances)
+        if self.sisters and self.company:
+            known = np.ones(readings.shape, bool) if unknown is None else ~unknown
+            settled = known & (self.sisters.left[by.slots, None] == 0)
+            self.company.update(rows, steps, np.where(settled, evidence.slow, np.nan), changes)
+            self.sisters.learn(rows, steps, outputs["residuals"], known & (evidence.levels <= 1), changes)
         whole = isinstance(self.anomalies, legacy.WholeStream)
         scores = outputs["score"] if whole else (evidence.highest * thresholds).astype(np.float32)
         watch = Watch(scores, thresholds, lacks.interrupted, unknown, lacks.frozen)

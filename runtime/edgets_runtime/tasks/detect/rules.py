@@ -14,6 +14,7 @@ from edgets_runtime.core.errors import ConfigError
 from edgets_runtime.tasks.detect.details import Details
 
 Limit = Annotated[float, msgspec.Meta(ge=-1e30, le=1e30)]
+Days = Annotated[float, msgspec.Meta(gt=0, le=366)]
 Advice = Annotated[str, msgspec.Meta(max_length=500)]
 T = TypeVar("T")
 
@@ -29,6 +30,7 @@ class DetectRules(AlarmRules, frozen=True, kw_only=True):
         high, low: By channel, the readings beyond which it raises a `limit` alarm.
         priority, advice: By sensor or part, how urgent its alarms are, and what to do about them.
         settle: How long after a start nothing is scored. The engine's own.
+        commissioning_days: Of running, for a machine that a sister engine has not seen. The engine's own.
     """
 
     tolerance: dict[str, Positive] = {}
@@ -38,6 +40,7 @@ class DetectRules(AlarmRules, frozen=True, kw_only=True):
     priority: dict[str, Priority] = {}
     advice: dict[str, Advice] = {}
     settle: Seconds | None = None
+    commissioning_days: Days | None = None
 
 
 class Tolerances(NamedTuple):

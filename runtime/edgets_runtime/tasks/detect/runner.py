@@ -23,11 +23,12 @@ from edgets_runtime.core.arrays import (
 )
 from edgets_runtime.core.clock import to_datetime
 from edgets_runtime.core.codec import Migration, StreamArrays
+from edgets_runtime.core.errors import ConfigError
 from edgets_runtime.engines.engine import LARGEST, Engine
 from edgets_runtime.engines.manifest import Arrays
 from edgets_runtime.samples.batch import SampleBatch
 from edgets_runtime.samples.replies import Replies
-from edgets_runtime.samples.results import Result, ResultBatch
+from edgets_runtime.samples.results import Result, ResultBatch, with_doubt
 from edgets_runtime.samples.sample import OK, PENDING, STOPPED, WARMING_UP
 from edgets_runtime.streams.rows import Rows
 from edgets_runtime.tasks.base import TaskRunner
@@ -39,6 +40,8 @@ from edgets_runtime.tasks.detect.filling import Filling
 from edgets_runtime.tasks.detect.judge import Judge, Lacks
 from edgets_runtime.tasks.detect.limits import Limits
 from edgets_runtime.tasks.detect.rules import DetectRules
+from edgets_runtime.tasks.detect.sisters import KIND as COMMISSIONING
+from edgets_runtime.tasks.detect.sisters import UNLIKE
 from edgets_runtime.tasks.detect.subjects import Subjects
 from edgets_runtime.tasks.windowed import Scored, WindowRunner
 
@@ -78,6 +81,7 @@ class Detect(WindowRunner[Detections]):
 
     Attributes:
         parts: By the name of each part, its channels.
+        sisters: None unless the engine was trained with `--sisters`.
         on_judged: By the name of each classifier, what it wants called with each batch of results.
     """
 
@@ -107,7 +111,7 @@ class Detect(WindowRunner[Detections]):
             Limits(manifest, rules, arrays.events, subjects),
             Filling(details, self.offsets),
         )
-        self._judge = Judge(engine, self._form, rules, arrays.events, subjects, self._limits.limits)
+        self._judge = Judge(engine, self._form, rules, arrays, subjects, self._limits.limits)
         self._acceptances, self._progress = Acceptances(engine, arrays.quality.drift), Progress()
         self._stages: dict[str, StreamArrays] = {
             "availability": self._availability,
@@ -116,6 +120,9 @@ class Detect(WindowRunner[Detections]):
             "judge": self._judge,
             ACCEPTANCES: self._acceptances,
         }
+        self.sisters = self._judge.sisters
+        if self.sisters and self._judge.company:
+            self._stages |= {"sisters": self.sisters, "company": self._judge.company}
         arrays.task |= self._stages
         self.threshold, self._attribution, self._unmatched = (
             self._judge.threshold,
@@ -130,9 +137,15 @@ class Detect(WindowRunner[Detections]):
     def readings(self, batch: SampleBatch) -> tuple[Array, Flags | None]:
         return batch.coded_readings(self.channels, self._codes)
 
+    def in_parts(self, rows: Rows, changes: Changes) -> Iterable[Rows]:
+        return self.sisters.parts(rows, changes) if self.sisters else (rows,)
+
     def take(self, rows: Rows, replies: Replies, changes: Changes) -> ResultBatch[Detections]:
         available = self._availability.update(rows, changes)
-        window = self.manifest.window
+        window, checked = self.manifest.window, available.checked
+        if self.sisters:
+            learning = if_any(self.sisters.left[rows.by.slots] > 0)
+            checked = checked._replace(doubts=with_doubt(checked.doubts, COMMISSIONING, learning))
         beyond = self._limits.update(rows, available.rest.resting, changes)
         steps, lengths = self.arrays.runs.extend(rows, available.usable)
         # A baseline needs no whole window, so rows are judged from the first after a gap or a start.
@@ -157,7 +170,7 @@ class Detect(WindowRunner[Detections]):
                 outputs = {name: each[shown] for name, each in outputs.items()}
                 results.out = None if lacks.out is None else lacks.out[shown]
             results.expected = outputs["expected"] if self.expects else None
-        self.publish(rows, available.checked, outputs, results, replies, changes)
+        self.publish(rows, checked, outputs, results, replies, changes)
         if rows.echo is not None:  # likewise for a sample that has no row yet
             results.status[rows.echo & (results.status == OK)] = WARMING_UP
             results.places[rows.echo & ~alarms] = -1
@@ -174,11 +187,26 @@ class Detect(WindowRunner[Detections]):
         return detections
 
     def follow_events(self, slot: int) -> None:
+        events, time = self.arrays.events[slot], self.arrays.timeline.time.item(slot)
         if self._unmatched and self.arrays.names[slot] in self._unmatched:
             for stage in (self.arrays.quality, self._judge.anomalies):
-                stage.adopt(slot, self.arrays.events[slot].kinds)
+                stage.adopt(slot, events.kinds)
+            if not (self.sisters and self.sisters.meet(slot, self._judge.anomalies.delays.on[slot])):
+                for kind in events.open.keys() & {COMMISSIONING, UNLIKE}:
+                    events.end(kind, time, "a new engine")
         for alarms in (self._judge.anomalies, self._limits):
-            alarms.follow(slot, self.arrays.timeline.time.item(slot))
+            alarms.follow(slot, time)
+        if self.sisters:
+            self.sisters.follow(slot, time)
+
+    def commission(self, stream: str, action: Action) -> Event:
+        """Start a machine's commissioning again, and return its event."""
+        if not self.sisters:
+            raise ConfigError(f"{self.engine.name} was not trained with --sisters, and cannot commission.")
+        slot = self.arrays.slots[stream]
+        time, in_alarm = self.arrays.timeline.time.item(slot), self._judge.anomalies.delays.on[slot]
+        self.sisters.start_again(slot, time, in_alarm, action)
+        return self.streams[stream].open[COMMISSIONING]
 
     def proposal(self, event: Event) -> Proposal:
         """What accepting this open event of its own would take as normal."""
@@ -207,11 +235,13 @@ class Detect(WindowRunner[Detections]):
         return np.asarray(super().stalled() & ~starting)
 
     def describe(self, streams: Sequence[str]) -> list[dict[str, Any]]:
-        stopped = self._availability.standstill.stopped[self.arrays.find(streams)].tolist()
-        return [
-            each | {"state": "stopped"} if at_rest and each["state"] == "warming_up" else each
-            for each, at_rest in zip(super().describe(streams), stopped, strict=True)
-        ]
+        slots, described = self.arrays.find(streams), super().describe(streams)
+        for each, slot in zip(described, slots.tolist(), strict=True):
+            if each["state"] in ("warming_up", COMMISSIONING) and self._availability.standstill.stopped[slot]:
+                each["state"] = "stopped"
+            if self.sisters and (progress := self.sisters.progress(slot)):
+                each[COMMISSIONING] = progress
+        return described
 
     def save(self) -> Iterator[tuple[str, object]]:
         for name, state in super().save():
@@ -221,8 +251,10 @@ class Detect(WindowRunner[Detections]):
     def load(self, parts: Mapping[str, Any]) -> None:
         for state in parts.values():
             if state["engine"] != self.engine.sha256:
-                new = self._new_state(state)["availability"]["standstill"]
-                state["availability"]["standstill"]["standby"] = new["standby"]
+                new = self._new_state(state)
+                state["availability"]["standstill"]["standby"] = new["availability"]["standstill"]["standby"]
+                # Offsets that were learned in service measure from the old engine's baselines.
+                state |= {key: new[key] for key in ("sisters", "company") if key in new}
                 state["judge"] = self._judge.taken_over(state["judge"], state["timeline"]["time"])
                 state["unmatched"] = True
             if state.pop("unmatched", False):  # the stored delays do not fit, so the open events set them
@@ -277,6 +309,8 @@ class Detect(WindowRunner[Detections]):
         readings = readings if rows.lost is None else np.nan_to_num(readings)
         offsets, replaced = self._acceptances.offsets, np.zeros(readings.shape)
         accepted = offsets[rows.by.slots] if some(offsets.take(rows.by.streams, axis=0)) else None
+        if self.sisters:
+            accepted = self.sisters.offsets[rows.by.slots] + (0 if accepted is None else accepted)
         windows = self.arrays.windows.add(rows.by, self.engine.narrow(readings), steps, wanted, self.batch)
         outputs = self.outputs_for(
             self._filling.windows(windows, lengths, accepted, available.stale, replaced), rows
