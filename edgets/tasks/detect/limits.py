@@ -114,8 +114,7 @@ def limits_for(replay: Replay, seconds: float) -> Floats:
     for span, (least, steady) in enumerate(zip(floors, lowest, strict=True)):
         shifts = replay.shifts(span)
         peaks = np.sort([block.max(axis=0) for block in np.array_split(shifts, _BLOCKS)], axis=0)[-_RECURRING]
-        # A channel that wanders much is driven by something unmeasured, of which one history shows only a
-        # part.
+        # A channel that wanders much has an unmeasured cause, which one history shows only in part.
         usual = np.quantile(shifts, 0.8, axis=0)
         own = np.maximum(_MARGIN * peaks, usual * np.minimum(2 + 4 * usual, 4))
         limits[span] = scale * np.maximum(own, np.minimum(least, np.maximum(_STEADY * usual, steady)))

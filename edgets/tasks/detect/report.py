@@ -20,15 +20,10 @@ from edgets_runtime.tasks.detect.rules import DetectRules, Tolerances
 log = logging.getLogger(__name__)
 
 _NEIGHBOURS, _LEAST_CORRELATION = 3, 0.2
-_LEAST_SECONDS, _ROWS_A_CHANNEL, _MOST_IN_ALARM = (
-    7 * 86_400,
-    30,
-    0.05,
-)  # of a history that is fit to learn from
-_PROPOSED, _EXPLAINS = (
-    4,
-    0.1,
-)  # conditions at most, and the share of the others' variance that each must explain
+# What makes a history fit to learn from.
+_LEAST_SECONDS, _ROWS_A_CHANNEL, _MOST_IN_ALARM = (7 * 86_400, 30, 0.05)
+# The most conditions to propose, and the share of the others' variance that each must explain.
+_PROPOSED, _EXPLAINS = (4, 0.1)
 _CONDITION = re.compile(
     r"load|speed|rpm|power|pwr|wind(?!ing)|amb|\bair\b|outdoor|set.?point|feed|flow", re.IGNORECASE
 )

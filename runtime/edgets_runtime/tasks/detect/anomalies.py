@@ -190,16 +190,14 @@ class Anomalies(ColumnEvents):
 
         before, scores = self._peak.take(by.streams), levels * known * watch.thresholds[cells.rows]
         peaks = by.accumulate(np.maximum, scores, self._peak.ravel(), ~(on | raises))
-        begins = started | (
-            activity.was_on & (ages == steps)
-        )  # the second for one that this engine took over
+        # An alarm that this engine took over begins here too.
+        begins = started | (activity.was_on & (ages == steps))
         severities = (
             np.maximum(np.abs(shifts), np.sqrt(trends[:, 1]) * begins) / self._tolerances[cells.columns]
         )
         growth = np.maximum(severities, 1) / by.latest(begins, np.maximum(severities, 1), self._onset.ravel())
         worse = self._worsened(by, begins, on & ~clears, growth)
-        # An event's values are renewed only near its worst, so that one which has ended does not show its
-        # recovery.
+        # An event's values are renewed only near its worst, so that an ended one does not show its recovery.
         due = on & (ages // self._review > (ages - steps) // self._review) & (scores > _NEAR_PEAK * peaks)
         told = known & (started | worse | (due & (shifts != 0) & (2 * residuals * shifts > shifts**2)))
 

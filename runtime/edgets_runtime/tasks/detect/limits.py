@@ -48,9 +48,8 @@ class Limits(ColumnEvents):
                 f"Bad rule: the low limit of {self.names[crossed[0]]} is not under its high one."
             )
         self._any = bool(rules.low or rules.high)
-        self._room = np.zeros(
-            (1, *self.limits.shape)
-        )  # the furthest that each channel has been from each limit
+        # The furthest that each channel has been on the safe side of each limit.
+        self._room = np.zeros((1, *self.limits.shape))
 
     def update(self, rows: Rows, resting: Flags | None, changes: Changes) -> Flags:
         """Return whether any is open at each row.
