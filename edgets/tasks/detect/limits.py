@@ -99,7 +99,7 @@ class Replay(NamedTuple):
             yield part, Rows(by, times, np.ones_like(numbers), self.residuals[part], numbers, numbers)
 
 
-def limits_for(replay: Replay, seconds: float) -> Floats:
+def _limits_for(replay: Replay, seconds: float) -> Floats:
     """[2, channels]: the shifts of the short and the long average that may raise an alarm.
 
     A limit clears what the history showed, and its floor. A steady channel's floor comes down to
@@ -129,7 +129,7 @@ def fit_limits(replay: Replay, seconds: float, allowed: float | None) -> tuple[D
         seconds: From the history's first row to its last.
         allowed: The alarms that it may give.
     """
-    details, scale, limits = replay.details, np.array(replay.details.scale), limits_for(replay, seconds)
+    details, scale, limits = replay.details, np.array(replay.details.scale), _limits_for(replay, seconds)
     alarms = replay.alarms(limits)
     for _ in range(_MOST_WIDENINGS):
         if allowed is None or len(alarms) <= allowed:

@@ -8,7 +8,7 @@ import numpy as np
 from msgspec.structs import replace
 
 from edgets.tasks.detect.history import LEAST_ROWS, History
-from edgets.tasks.detect.limits import Replay, fit_limits, limits_for
+from edgets.tasks.detect.limits import Replay, fit_limits
 from edgets.tasks.detect.regression import FOLDS
 from edgets.training.series import Series
 from edgets_runtime.alarms.events import Event
@@ -17,13 +17,13 @@ from edgets_runtime.core.errors import ConfigError, DataError
 from edgets_runtime.engines.manifest import Manifest
 from edgets_runtime.tables.step import stream_rows
 from edgets_runtime.tasks.detect.details import Details, Family, Sister
-from edgets_runtime.tasks.detect.sisters import DAY
 
 log = logging.getLogger(__name__)
 
 _REACH, _RIDGE = 4.0, 0.01  # standard deviations of a condition, and a share of its variance
 _ODD = 2.0  # times the others' tolerance, from which a machine fits them badly
-_NEW = 1.0
+_NEW = 0.55  # of a tolerance: a new machine's extra room if it has one sister
+_SUDDEN = 5.0  # times its tolerance, from which a change on a new machine raises an alarm at once
 
 
 @dataclasses.dataclass
@@ -94,21 +94,20 @@ def fit_family(
     replay: Replay, machines: Machines, allowed: float | None, days: float
 ) -> tuple[Details, list[Event]]:
     """`fit_limits` for each machine, and the tolerances of a new one that is commissioned over `days`."""
-    fitted, alarms, as_new = [], [], []
-    steps = max(round(days * DAY / (replay.manifest.step_seconds or 1)), 1)
+    fitted, alarms = [], []
     for rows, seconds in zip(machines.rows.values(), machines.seconds, strict=True):
         own, share = replay.take(rows), (rows.stop - rows.start) / len(replay.out)
         details, events = fit_limits(own, seconds, allowed and max(allowed * share, 1))
         fitted.append(details)
         alarms += events
-        # A new machine's offsets come from a short time, and the model has not been fitted to it.
-        residuals = (own.residuals - own.residuals[:steps].mean(axis=0)) * (1 + _NEW / len(machines.rows))
-        as_new.append(limits_for(own._replace(residuals=residuals), seconds)[1])
     short, long = np.transpose([each.limits for each in fitted], (1, 0, 2))
+    # The model was not fitted to a new machine, so it gets more room, the more so the fewer sisters it has.
+    new = np.quantile(long, 0.5, axis=0, method="lower") * (1 + _NEW / len(long))
     family = Family(
         machines=tuple(map(_sister, machines.rows, machines.offsets, long)),
         commissioning_days=days,
-        tolerances=tuple(np.mean(np.maximum(as_new, long), axis=0).tolist()),
+        tolerances=tuple(new.tolist()),
+        sudden=tuple(np.maximum(short.max(axis=0), _SUDDEN * new).tolist()),
     )
     _report(replay.manifest, replay.details, family)
     limits, band = (short.max(axis=0), long.min(axis=0)), np.max([each.band for each in fitted], axis=0)

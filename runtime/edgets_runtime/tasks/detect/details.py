@@ -46,12 +46,14 @@ class Family(msgspec.Struct, frozen=True, kw_only=True):
 
     Attributes:
         commissioning_days: Of running, over which a new machine's offsets are learned.
-        tolerances: A new machine's, from then on.
+        tolerances, sudden: The least lasting change that raises an alarm on it from then on, and the least
+            that does so at once.
     """
 
     machines: tuple[Sister, ...]
     commissioning_days: float
     tolerances: Numbers
+    sudden: Numbers
 
 
 class Details(msgspec.Struct, frozen=True, kw_only=True):

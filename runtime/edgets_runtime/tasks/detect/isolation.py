@@ -129,10 +129,12 @@ class Isolation(StreamArrays):
         """Take in new rows, and give each channel's evidence of a fault.
 
         `residuals` are from the baselines, and `out` marks the channels that have no good reading. `own`,
-        [rows, channels], are the tolerances of each row's machine, if it is one of several sisters.
+        [rows, 2, channels], is the least sudden and lasting change that may alarm on each row's sister machine.
         """
         short = self.short.update(by, steps, self._without(residuals, out, out), out)
+        own_short, own_long = (None, None) if own is None else (own[:, 0], own[:, 1])
         witnessed = np.minimum(np.maximum(quick.level[:, None], short.levels * self._alone), short.levels)
+        witnessed = witnessed if own_short is None else _capped(witnessed, short.sizes, own_short)
         # A fault that is plain at once stays out of the long average, so that its alarm ends when it does.
         gross = None if short.suspects is None else witnessed > _PLAIN
         long = self.long.update(
@@ -141,20 +143,20 @@ class Isolation(StreamArrays):
         suspects = either(short.suspects, long.suspects)
         residuals = self.short.relations.unexplained(residuals, either(out, suspects))
 
-        lasting = self._tolerated(long.levels, long.sizes, own)
-        levels = np.maximum(self._tolerated(witnessed, short.sizes, own), lasting)
+        lasting = self._tolerated(long.levels, long.sizes, own_long)
+        levels = np.maximum(self._tolerated(witnessed, short.sizes, None), lasting)
         rows, (chiefs, explained) = np.arange(len(levels)), self._chiefs(by, steps, short, quick)
         sizes, shifts = residuals[rows, chiefs], None
         if suspects is not None:
             shifts = np.where(long.levels > witnessed, long.sizes, short.sizes) * suspects
             sizes = np.where(suspects[rows, chiefs], short.sizes[rows, chiefs], sizes)
-        sudden = _capped(quick.level, sizes, self._least_toward(sizes[:, None], own)[rows, chiefs])
+        sudden = _capped(quick.level, sizes, self._least_toward(sizes[:, None], own_short)[rows, chiefs])
         levels[rows, chiefs] = np.maximum(levels[rows, chiefs], sudden)
         if out is not None:
             levels[out] = 0
 
         def now() -> Floats:
-            shifted = self._tolerated(np.abs(short.sizes) / self.long.limits, short.sizes, own)
+            shifted = self._tolerated(np.abs(short.sizes) / self.long.limits, short.sizes, own_long)
             # A score that no shift explains moves from channel to channel, and none of those has recovered.
             likely = 2 * quick.blame > quick.blame[rows, chiefs, None]
             return np.asarray(np.maximum(shifted, (sudden * ~explained)[:, None] * likely))

@@ -33,7 +33,7 @@ class Sisters(StreamArrays):
 
     Attributes:
         offsets: [channels] for each stream: by how much its normal readings lie above the engine's.
-        tolerances: [channels] for each stream: the least change that may raise an alarm on it.
+        tolerances: [2, channels] for each stream: the least sudden and lasting change that may raise an alarm on it.
         left: The steps of running that each stream's commissioning still needs. -1 before its first row.
     """
 
@@ -57,23 +57,25 @@ class Sisters(StreamArrays):
         given: Floats,
         stretch: float,
     ) -> None:
-        assert details.sisters is not None and manifest.step_seconds
+        family = details.sisters
+        assert family is not None
         self._manifest, self._arrays, self._isolation = manifest, arrays, isolation
-        self._step, self._scale = manifest.step_seconds, details.scale
-        days = rules.commissioning_days or details.sisters.commissioning_days
+        self._step, self._scale = manifest.step / 1e6, details.scale
+        days = rules.commissioning_days or family.commissioning_days
         self._steps = max(round(days * DAY / self._step), 1)
         # A tolerance that the site has given holds for every machine.
-        factor, machines = stretch * np.isnan(given), details.sisters.machines
-        self._known = {each.name: (np.array(each.offsets), factor * each.tolerances) for each in machines}
-        self._newcomer, self._doubt = (
-            factor * details.sisters.tolerances,
-            np.array(details.sisters.tolerances),
-        )
+        factor, machines = stretch * np.isnan(given), family.machines
+        self._known = {
+            each.name: (np.array(each.offsets), factor * [each.tolerances, each.tolerances])
+            for each in machines
+        }
+        self._newcomer, self._doubt = factor * [family.sudden, family.tolerances], np.array(family.tolerances)
         offsets = np.array([each.offsets for each in machines])
         self._lowest, self._highest = offsets.min(axis=0), offsets.max(axis=0)
-        self._gross = stretch * (np.maximum(details.limits[0], self._doubt) + np.abs(offsets).max(axis=0))
+        self._gross = stretch * (np.array(family.sudden) + np.abs(offsets).max(axis=0))
         self._watched = ~np.isin(range(len(given)), details.conditions)
-        self.offsets, self.tolerances, self._sums, self._counts = np.zeros((4, 1, len(given)))
+        self.offsets, self._sums, self._counts = np.zeros((3, 1, len(given)))
+        self.tolerances = np.zeros((1, 2, len(given)))
         self._learning, self.left = np.zeros((1, len(given)), bool), np.full(1, -1)
         self._commissioned = np.zeros(1, bool)  # in service, so that it has a new machine's tolerances
 
