@@ -1,4 +1,4 @@
-"""A machine that the engine has never seen: it is trained on the others of its kind, and commissions itself."""
+"""A new machine, which commissions itself under an engine that was trained on the others of its kind."""
 
 import dataclasses
 from collections.abc import Iterator, Sequence

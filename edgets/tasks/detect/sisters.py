@@ -23,7 +23,6 @@ log = logging.getLogger(__name__)
 _REACH, _RIDGE = 4.0, 0.01  # standard deviations of a condition, and a share of its variance
 _ODD = 2.0  # times the others' tolerance, from which a machine fits them badly
 _NEW = 0.55  # of a tolerance: a new machine's extra room if it has one sister
-_SUDDEN = 5.0  # times its tolerance, from which a change on a new machine raises an alarm at once
 
 
 @dataclasses.dataclass
@@ -102,12 +101,12 @@ def fit_family(
         alarms += events
     short, long = np.transpose([each.limits for each in fitted], (1, 0, 2))
     # The model was not fitted to a new machine, so it gets more room, the more so the fewer sisters it has.
-    new = np.quantile(long, 0.5, axis=0, method="lower") * (1 + _NEW / len(long))
+    room = 1 + _NEW / len(long)
     family = Family(
         machines=tuple(map(_sister, machines.rows, machines.offsets, long)),
         commissioning_days=days,
-        tolerances=tuple(new.tolist()),
-        sudden=tuple(np.maximum(short.max(axis=0), _SUDDEN * new).tolist()),
+        tolerances=tuple((room * np.quantile(long, 0.5, axis=0, method="lower")).tolist()),
+        sudden=tuple((room * short.max(axis=0)).tolist()),
     )
     _report(replay.manifest, replay.details, family)
     limits, band = (short.max(axis=0), long.min(axis=0)), np.max([each.band for each in fitted], axis=0)
@@ -172,8 +171,8 @@ def _report(manifest: Manifest, details: Details, family: Family) -> None:
         worst = (ratios := watched * tolerances[number] / usual).argmax()
         if ratios[worst] > _ODD:
             log.warning(
-                "%s fits its sisters badly: its %s needs a tolerance of %s, and theirs %s. If it had a fault, "
-                "leave that out with --labels. If it is built or run differently, give it an engine of its own.",
+                "%s fits its sisters badly: its %s needs a tolerance of %s, and theirs %s. If it had a "
+                "fault, leave that out with --labels. If it is built or run differently, train it alone.",
                 *(
                     sister.name,
                     manifest.names[worst],
@@ -182,7 +181,7 @@ def _report(manifest: Manifest, details: Details, family: Family) -> None:
                 ),
             )
     log.info(
-        "Any other machine is commissioned over %g days of running (--set commissioning_days). The tolerances "
-        "below are the least of any sister.",
+        "Any other machine is commissioned over %g days of running (--set commissioning_days). The "
+        "tolerances below are the least of any sister.",
         family.commissioning_days,
     )

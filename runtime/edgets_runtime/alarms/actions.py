@@ -16,7 +16,8 @@ class Action(msgspec.Struct, frozen=True, kw_only=True):
     """A record of what a person did about an event or a stream.
 
     Attributes:
-        action: `acknowledge`, `shelve`, `unshelve`, `label`, `accept`, `undo_accept`, `commission` or `retire`.
+        action: `acknowledge`, `shelve`, `unshelve`, `label`, `accept`, `undo_accept`, `commission` or
+            `retire`.
         time: By the box's clock.
         by: The name that the person gave. Nothing checks it.
         details: The `seconds` of a shelving, the `label` that was given, or the `shifts` that were accepted.

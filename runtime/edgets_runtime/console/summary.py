@@ -21,7 +21,17 @@ _ENDED = 1000  # alarms, and as many other events, so that a flood of gaps pushe
 _IN_TURN = 250  # streams, for changes that are no event, such as the end of warming up
 
 # Worst first. `returned` is an alarm that has ended, and that nobody has acknowledged.
-CONDITIONS = (*ALARMS, "silent", "bad_data", "returned", "shelved", "warming_up", "stopped", "ok")
+CONDITIONS = (
+    *ALARMS,
+    "silent",
+    "bad_data",
+    "returned",
+    "shelved",
+    "warming_up",
+    "commissioning",
+    "stopped",
+    "ok",
+)
 
 
 class Entry(msgspec.Struct):

@@ -1,4 +1,4 @@
-"""The routes that change what counts as normal. Their docstrings are the summaries in the OpenAPI document."""
+"""The routes that change what counts as normal. Their docstrings are their summaries in OpenAPI."""
 
 from functools import partial
 

@@ -160,7 +160,7 @@ class WindowRunner(TaskRunner, Generic[F]):
                 replies.report_marked(rows.places, self.channels.names, rows.missing)
 
     def in_parts(self, rows: Rows, changes: Changes) -> Iterable[Rows]:
-        """The rows for each call of `take`. A task cuts them where earlier ones change how it runs the rest."""
+        """The rows for each call of `take`. A task cuts them where some change how it runs the rest."""
         return (rows,)
 
     def take(self, rows: Rows, replies: Replies, changes: Changes) -> ResultBatch[F]:

@@ -129,7 +129,7 @@ class Isolation(StreamArrays):
         """Take in new rows, and give each channel's evidence of a fault.
 
         `residuals` are from the baselines, and `out` marks the channels that have no good reading. `own`,
-        [rows, 2, channels], is the least sudden and lasting change that may alarm on each row's sister machine.
+        [rows, 2, channels], is the least sudden and lasting change that may alarm on the row's sister.
         """
         short = self.short.update(by, steps, self._without(residuals, out, out), out)
         own_short, own_long = (None, None) if own is None else (own[:, 0], own[:, 1])

@@ -130,15 +130,16 @@ class Judge(StreamArrays):
         quick = self._quick(outputs, thresholds, lacks)
         tolerances = self.sisters.tolerances[by.slots] if self.sisters else None
         evidence = self._isolation.update(by, steps, outputs["residuals"], lacks.out, quick, tolerances)
-        if self.sisters and self.company:
-            known = np.ones(readings.shape, bool) if unknown is None else ~unknown
-            settled = known & (self.sisters.left[by.slots, None] == 0)
-            self.company.update(rows, steps, np.where(settled, evidence.slow, np.nan), changes)
-            self.sisters.learn(rows, steps, outputs["residuals"], known & (evidence.levels <= 1), changes)
         whole = isinstance(self.anomalies, legacy.WholeStream)
         scores = outputs["score"] if whole else (evidence.highest * thresholds).astype(np.float32)
         watch = Watch(scores, thresholds, lacks.interrupted, unknown, lacks.frozen)
         alarm = self.anomalies.update(rows, evidence, watch, changes)
+        if self.sisters and self.company:
+            known = np.ones(readings.shape, bool) if unknown is None else ~unknown
+            settled = known & (self.sisters.left[by.slots, None] == 0)
+            self.company.update(rows, steps, np.where(settled, evidence.slow, np.nan), changes)
+            sound, in_alarm = known & (evidence.levels <= 1), self.anomalies.delays.on
+            self.sisters.learn(rows, steps, np.where(sound, outputs["residuals"], np.nan), in_alarm, changes)
         if self._drifting:
             calm = ~self.anomalies.delays.on[by.slots].any(axis=1) & (quick.level > 0)
             self._thresholds.update(by.slots[calm], outputs["score"][calm])

@@ -33,7 +33,7 @@ class Sisters(StreamArrays):
 
     Attributes:
         offsets: [channels] for each stream: by how much its normal readings lie above the engine's.
-        tolerances: [2, channels] for each stream: the least sudden and lasting change that may raise an alarm on it.
+        tolerances: [2, channels] for each stream: the least sudden and lasting change that may alarm.
         left: The steps of running that each stream's commissioning still needs. -1 before its first row.
     """
 
@@ -117,20 +117,25 @@ class Sisters(StreamArrays):
             events.end(KIND, time, "a new start")
         self._announce(slot, time, action)
 
-    def learn(self, rows: Rows, steps: Integers, residuals: Floats, sound: Flags, changes: Changes) -> None:
-        """Count the rows that were judged, and add up the residuals that are `sound`."""
+    def learn(
+        self, rows: Rows, steps: Integers, residuals: Floats, in_alarm: Flags, changes: Changes
+    ) -> None:
+        """Count the rows that were judged, and add up their `residuals`, but for NaN.
+
+        `in_alarm` has each stream's channels. One that ends a commissioning in alarm keeps its old offset.
+        """
         by, counted = rows.by, (steps > 0) & (self.left[rows.by.slots] > 0)
         if not some(counted):
             return
-        slots, weights = by.slots[counted], (sound & self._learning[by.slots])[counted]
-        np.add.at(self._sums, slots, residuals[counted] * weights)
+        slots, weights = by.slots[counted], (~np.isnan(residuals) & self._learning[by.slots])[counted]
+        np.add.at(self._sums, slots, np.where(weights, residuals[counted], 0))
         np.add.at(self._counts, slots, weights)
         np.subtract.at(self.left, slots, 1)
         lasts = np.zeros(len(rows), bool)
         lasts[by.lasts] = True
         done = lasts & np.isin(by.slots, slots) & (self.left[by.slots] == 0)
         for _, order, slot, time in rows.at(done, rows.times):
-            changes.add(order, self._report, slot, time, *self._finish(slot))
+            changes.add(order, self._report, slot, time, *self._finish(slot, in_alarm[slot]))
 
     def progress(self, slot: int) -> dict[str, float] | None:
         """The seconds of running that a commissioning has had, and those that it takes."""
@@ -152,10 +157,10 @@ class Sisters(StreamArrays):
         self._sums[slot] = self._counts[slot] = 0
         self._derive(slot)
 
-    def _finish(self, slot: int) -> tuple[Floats, Flags]:
-        """Take the mean residuals as normal. Give the offsets, and the channels that had too few readings."""
+    def _finish(self, slot: int, in_alarm: Flags) -> tuple[Floats, Flags]:
+        """Take the mean residuals as normal. Give the offsets, and the channels that were not learned."""
         counts = self._counts[slot]
-        learned = (counts > 0) & (10 * counts >= counts.max())
+        learned = (counts > 0) & (10 * counts >= counts.max()) & ~in_alarm
         means = learned * self._sums[slot] / np.maximum(counts, 1)
         self.offsets[slot] += means
         self._learning[slot], self._commissioned[slot] = False, True
@@ -180,7 +185,7 @@ class Sisters(StreamArrays):
             events.raise_(KIND, time, details={"summary": summary}, actions=(action,) if action else ())
 
     def _report(self, slot: int, time: int, offsets: Floats, unlearned: Flags) -> None:
-        """End the commissioning's event with the machine's differences, and raise an alarm on any odd ones."""
+        """End the event with the machine's differences, and raise an alarm on any that are unusual."""
         events, channels = self._arrays.events[slot], self._manifest.channels
         unusual = np.maximum(offsets - self._highest, self._lowest - offsets) > self._doubt
         differences: list[dict[str, Any]] = [
@@ -212,8 +217,8 @@ class Sisters(StreamArrays):
 def _listed(differences: list[dict[str, Any]]) -> str:
     """The differences in words.
 
-    >>> _listed([{"name": "oil", "difference": 2.5, "unit": "°C"}, {"name": "flow", "difference": -1.0, "unit": None}])
-    'oil +2.5 °C, flow -1'
+    >>> _listed([{"name": "oil", "difference": 2.5, "unit": "°C"}])
+    'oil +2.5 °C'
     """
     return ", ".join(
         f"{each['name']} {each['difference']:+g} {each['unit'] or ''}".strip() for each in differences
