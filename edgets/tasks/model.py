@@ -30,7 +30,6 @@ class Model:
     configure: From a task and a preset to the default config.
     build: From a config and a shape to an untrained network.
     fit: Trains that network, given its config, the shape and the task's `Job`.
-    condition_units: As a detector, the width of its network on the conditions. 0 leaves those to ridge.
     sensor_graph: As a detector, from its network and scaled windows to [channels, channels] correlations.
     forecasts_target: As a forecaster, it works on the channels in `Shape.details["targets"]`.
     takes_calendar: As a forecaster with this config, it learns the cycles in `Shape.details["turns"]`.
@@ -41,7 +40,6 @@ class Model:
     configure: Callable[[str, str], Any]
     build: Callable[[Any, Shape], nn.Module]
     fit: Callable[[Any, Any, Shape, Any], None]
-    condition_units: int = 0
     sensor_graph: Callable[[nn.Module, Tensor], Tensor | None] = lambda network, windows: None
     forecasts_target: bool = False
     takes_calendar: Callable[[Any], bool] = lambda config: False

@@ -142,7 +142,6 @@ def _shape(history: History, series: Series, setup: Setup) -> Shape:
     sizes = Sizes(
         conditions=tuple(history.conditions),
         modes=tuple((names.index(each.name), len(each.levels)) for each in history.factors),
-        hidden=setup.model.condition_units if history.conditions else 0,
         residuals=True,
         networks=True,
     )
