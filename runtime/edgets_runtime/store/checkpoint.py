@@ -1,6 +1,7 @@
 """Carry streams and events over: to a new process, or to new engines and rules."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 from msgspec.structs import replace
@@ -30,8 +31,9 @@ class Identity(NamedTuple):
 
 
 def save_runner(runner: TaskRunner) -> Iterator[tuple[str, str, object]]:
+    """Give a runner's state in parts. Each is made only when it is asked for, which keeps memory low."""
     own = {"layout": Identity.of(runner.engine).layout, "state": runner, "version": STATE_VERSION}
-    for name, part in ((OWN, own), *runner.save()):
+    for name, part in chain([(OWN, own)], runner.save()):
         yield runner.engine.name, name, part
 
 
