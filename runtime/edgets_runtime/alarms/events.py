@@ -71,7 +71,7 @@ def describe_event(event: Event) -> str:
     if cause := event.details.get("summary") or ", ".join(event.channels):
         parts.append(cause if event.subject in (None, *event.channels) else f"{event.subject}: {cause}")
     if event.label:
-        parts.append(f"looks like {event.label}")
+        parts.append(f"{'labelled' if last_label(event.actions) else 'looks like'} {event.label}")
     parts += [
         f"{key} {value:g}" if isinstance(value, float) else f"{key} {value}"
         for key, value in event.details.items()

@@ -14,7 +14,7 @@ from edgets_runtime.core.errors import ConfigError, DataError, EngineError
 from edgets_runtime.core.files import write_whole
 from edgets_runtime.core.formats import decode_versioned
 from edgets_runtime.core.labels import checked_label
-from edgets_runtime.engines.engine import Engine, load_engine
+from edgets_runtime.engines.engine import Engine
 from edgets_runtime.tasks.classify.lessons import Lesson, carried_over, with_lessons
 from edgets_runtime.tasks.classify.prototypes import Classes, Classifier
 
@@ -40,8 +40,7 @@ class LessonStore:
     keep. Going back to an old export finds its own file again.
     """
 
-    def __init__(self, engine: Engine | Path, *_: object) -> None:
-        engine = load_engine(engine, device="cpu") if isinstance(engine, Path) else engine
+    def __init__(self, engine: Engine) -> None:
         path = engine.path.absolute()
         self.classes = Classes.of(engine.manifest)
         self.path = path.with_name(f"{path.stem}.taught-{engine.sha256[:12]}.json")
