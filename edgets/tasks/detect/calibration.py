@@ -16,7 +16,7 @@ from edgets.training.windows import Windows, batch_size
 from edgets_runtime.alarms.delays import Delays
 from edgets_runtime.alarms.rules import AlarmRules, alarm_delays
 from edgets_runtime.alarms.thresholds import fit_tail
-from edgets_runtime.core.arrays import Floats
+from edgets_runtime.core.arrays import Array, Floats
 from edgets_runtime.core.progress import tracked
 from edgets_runtime.engines.manifest import Thresholds
 
@@ -80,7 +80,7 @@ class Calibration:
         )
 
     @torch.no_grad()
-    def history(self) -> tuple[Floats, Floats]:
+    def history(self) -> tuple[Floats, Array]:
         """Each row's score and its channels' scores, or 0 with no whole window.
 
         The whitening has not seen the row's block of time, and wild stretches are set aside.

@@ -138,7 +138,7 @@ class _Ridge:
 
     def _inputs(self, windows: Tensor, scaler: Scaler) -> Tensor:
         inputs = self.expectation.inputs(windows, scaler).clamp(-WILD, WILD)
-        return functional.pad(inputs, (0, 1), value=1)[:, self._usable]
+        return functional.pad(inputs, (0, 1), value=1)[:, torch.from_numpy(self._usable)]
 
     def _sums(self, rows: Indices) -> tuple[Floats, Floats]:
         design = self._design[rows].astype(np.float64)

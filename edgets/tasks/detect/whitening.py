@@ -61,11 +61,10 @@ def whitening_given(
     conditions: Sequence[int], training: Matrix, validation: Matrix, drift: Matrix, overlap: int
 ) -> Matrix:
     """`fit_whitening` of what the conditions' own values leave unexplained. Their columns are zero."""
-    channels, own = training.shape[1], list(conditions)
+    channels, own = training.shape[1], np.array(conditions, np.intp)
     others = np.delete(np.arange(channels), own)
-    moments = sum(part[:, own].T @ part for part in (training, validation)) / (
-        len(training) + len(validation)
-    )
+    products = training[:, own].T @ training + validation[:, own].T @ validation
+    moments = products / (len(training) + len(validation))
     penalty = np.diag(_SHRINKAGE * moments[:, own].diagonal() + _FLOOR**2)
     slopes = np.linalg.solve(moments[:, own] + penalty, moments[:, others])
 

@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from edgets_runtime.core.errors import DataError
+from edgets_runtime.core.progress import tracked
 
 Block = dict[str, NDArray[Any]]
 """Arrays with one entry a row. Times are int64 microseconds, and text is `str` in object arrays."""
@@ -125,7 +126,10 @@ class Spool:
 
     def columns(self, *names: str) -> Iterator[Block]:
         """The blocks with only these of their arrays, which is quicker."""
-        return (self._load(index, names) for index in range(len(self._offsets)))
+        return (self._load(index, names) for index in self._indices())
+
+    def _indices(self) -> Iterator[int]:
+        return tracked(range(len(self._offsets)), "Going through the data")
 
     def _load(self, index: int, names: Sequence[str] | None) -> Block:
         self._file.seek(self._offsets[index])
@@ -140,4 +144,4 @@ class Spool:
         return block
 
     def __iter__(self) -> Iterator[Block]:
-        return (self[index] for index in range(len(self._offsets)))
+        return (self[index] for index in self._indices())

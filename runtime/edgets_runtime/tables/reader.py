@@ -265,10 +265,11 @@ class _Reading:
     def _spool(self, blocks: Iterable[Block], source: Spool | None = None) -> Spool:
         """Keep blocks, and free the spool that they came from."""
         spool = self._stack.enter_context(closing(Spool()))
-        progress = Progress("Putting the data in order" if source else "Reading")
+        progress = Progress("Reading")  # a pass over a spool tells its own
         for block in blocks:
             spool.append(block)
-            progress.advance(length(block))
+            if not source:
+                progress.advance(length(block))
         if source:
             source.close()
         return spool
