@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import edgets
+from edgets.demo.pump import Fault, simulate
 from edgets_runtime.store.durable import DurableMonitor
 from edgets_runtime.tables.standstill import suggest_running
 from tests.detect.plant import BEARING, DAY, OIL, WINDING, gearbox, samples, with_stop
@@ -214,3 +215,16 @@ def test_a_pump_that_takes_hours_to_warm_up_is_no_anomaly_at_a_changeover(tmp_pa
     engine = trained(tmp_path, history, condition=["load", "air"], running=running)
     assert 10 <= engine.manifest.details["settle"] <= 36
     assert kinds(watch(engine, slow(duty_and_standby(12, 1)))[0]) == []
+
+
+def test_a_slow_fault_of_a_named_part_is_one_alarm_after_a_short_history(tmp_path):
+    def pump(seconds, seed, *faults):
+        return pd.DataFrame(simulate(seconds, seed, faults), pd.date_range("2026", periods=seconds, freq="s"))
+
+    engine = trained(tmp_path, pump(4 * 3600, 0), condition="speed", part="inlet=suction_pressure,flow")
+    frame = pump(1500, 1, Fault("strainer", 300, 1200, 3600, {"suction_pressure": -0.4, "flow": -12}))
+    monitor, _ = watch(engine, frame[:620])
+    monitor.acknowledge(events_of(monitor, "anomaly")[0].id)
+    monitor.push(samples(frame[620:]))
+    [event] = events_of(monitor, "anomaly")
+    assert (event.channels, event.end, event.acknowledged) == (("suction_pressure", "flow"), None, False)

@@ -33,11 +33,7 @@ class SubjectAlarms:
         self._shares, self._counts = np.reshape([quorum(part) for part in subjects.parts], (-1, 2)).T
         self._mates = np.array([np.isin(channels, list(subjects.mates(each))) for each in channels.tolist()])
         self._twins = np.array([channels == subjects.twin(each) for each in channels.tolist()])
-        self._anomalies, self._scale, self._window = (
-            anomalies,
-            np.array(details.scale),
-            runner.manifest.window,
-        )
+        self._anomalies, self._scale = anomalies, np.array(details.scale)
         self._owners = state.add("owners", np.full(len(names), _NONE))  # the subject whose alarm covers each
         self.levels: Any = None
         self.unknown: Any = None
@@ -75,7 +71,7 @@ class SubjectAlarms:
         runs_away = worse & rest.any() & (np.where(rest, seen.growth, 0).max() < WORSE / 2)
         homeless = chief & (~owned | runs_away)
 
-        together = (chief @ self._mates) & (np.abs(seen.age - own(seen.age)) <= self._window) & ~worse
+        together = (chief @ self._mates) & (np.abs(seen.age - own(seen.age)) <= own(seen.reach)) & ~worse
         replaced = (chief @ self._twins) & (seen.shift == 0) & (seen.trend[:, 0] * own(seen.shift) < 0)
         hosts = active & owned & (together | replaced)
         opens = homeless.any() & ~hosts.any() & (own(seen.started) | worse)

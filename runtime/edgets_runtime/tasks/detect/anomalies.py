@@ -33,6 +33,7 @@ _NEAR_PEAK = 0.7
 WORSE = 3.0  # times its size at the start, and so on, at which an alarm is announced again
 _SIZES = (2, 6)  # tolerances, from which a fault is of medium and of high priority
 _TIMES_LEFT: tuple[tuple[float, Priority], ...] = ((86_400, "urgent"), (7 * 86_400, "high"))  # seconds
+_CREEPING = 2  # long spans, within which a slow fault reaches each sensor of its part
 _TAKING_OVER = 3  # long spans, within which the end of an alarm may be a new engine's doing
 
 
@@ -57,6 +58,7 @@ class Seen(NamedTuple):
     """One channel in one row.
 
     `shift` is 0 unless it is a suspect. `severity` is in tolerances, and `growth` is over that at the start.
+    It joins an alarm of its named part whose `age` is within `reach` steps of its own.
     """
 
     told: bool
@@ -70,6 +72,7 @@ class Seen(NamedTuple):
     severity: float
     growth: float
     age: int
+    reach: float
     trend: list[float]
 
     @property
@@ -140,6 +143,7 @@ class Anomalies(ColumnEvents):
         self._limits = [own[np.isfinite(own)].tolist() for own in limits.T]
         self._young = np.array([(rest or 0) + manifest.window for rest in details.longest_rests])  # steps
         self._review, self._span = max(round(span / _REVIEWS), 4), span
+        self._patience = max(_CREEPING * span, manifest.window)
         self._calm, self.course = Lingering(round(_CALM * span), count), Course(count, span)
         # Since each channel went over its limit: its highest score, its severity at the start, and how often
         # it has worsened.
@@ -213,6 +217,7 @@ class Anomalies(ColumnEvents):
             "severity": severities,
             "growth": growth,
             "age": ages,
+            "reach": np.where(severities < _SIZES[0], self._patience, self._manifest.window),
             "trend": trends,
         }
         peaked = on & ~told & (peaks > by.shifted(peaks, before))
@@ -260,10 +265,10 @@ class Anomalies(ColumnEvents):
                 names = tuple(name for name in events.open[key].channels if name != self.names[chief])
                 events.revise(key, channels=names)
                 key = None
-            if not key and (key := self._joined(chief, seen, owners)):
-                events.revise(key, channels=(*events.open[key].channels, self.names[chief]))
+            if joins := not key and (key := self._joined(chief, seen, owners)):
+                events.revise(joins, channels=(*events.open[joins].channels, self.names[chief]))
             if key:
-                self._renew(slot, time, key, chief, seen)
+                self._renew(slot, time, key, chief, seen, bool(joins))
             elif own.started or own.worse:
                 if key_of(KIND, subject) in events.open:
                     subject, channels = self.names[chief], [chief]
@@ -274,12 +279,12 @@ class Anomalies(ColumnEvents):
         """The open event of the same fault: its twin's, or one that began with it in a named part."""
         own, twin, mates = seen[chief], self._subjects.twin(chief), self._subjects.mates(chief)
         for other in sorted(owners.keys() & seen.keys()):
-            together = other in mates and abs(seen[other].age - own.age) <= self._manifest.window
+            together = other in mates and abs(seen[other].age - own.age) <= own.reach
             if (together and not own.worse) or (other == twin and seen[other].replaced_by(own)):
                 return owners[other]
         return None
 
-    def _renew(self, slot: int, time: int, key: str, chief: int, seen: dict[int, Seen]) -> None:
+    def _renew(self, slot: int, time: int, key: str, chief: int, seen: dict[int, Seen], joins: bool) -> None:
         events, own = self.events[slot], seen[chief]
         event = events.open[key]
         fields: dict[str, Any] = self._fields(slot, time, event.subject, self.columns_of(event), seen) | {
@@ -287,7 +292,7 @@ class Anomalies(ColumnEvents):
         }
         rank, earlier = PRIORITIES.index(fields["priority"]), PRIORITIES.index(event.priority or "high")
         sooner = rank > earlier and "time_to_limit" in fields["details"]
-        if own.worse or sooner or (own.started and self.latching and event.acknowledged):
+        if own.worse or sooner or (event.acknowledged and (joins or (own.started and self.latching))):
             events.amend(key, **fields | {"priority": PRIORITIES[max(rank, earlier)], "acknowledged": False})
         else:
             events.revise(key, **fields | {"priority": event.priority})

@@ -108,7 +108,8 @@ class Isolation(StreamArrays):
         self.short = Average(details, 0, np.minimum(short, sensitivity))
         self.long = Average(details, 1, np.fmin(long, tolerances.given))
         self._alone = np.divide(sensitivity, short, out=np.ones(len(short)), where=sensitivity < short)
-        self._least = tolerances.least
+        # Noise swings the short average about its limit, so an alarm holds down to half of that.
+        self._least, self._holding = tolerances.least, np.minimum(self.long.limits, self.short.limits / 2)
         # Mostly the limits are the wider ones, and the least that may raise an alarm then caps no average.
         self._capping = some(self._least > np.minimum(self.short.limits, self.long.limits))
         self.tolerances = np.where(
@@ -156,7 +157,7 @@ class Isolation(StreamArrays):
             levels[out] = 0
 
         def now() -> Floats:
-            shifted = self._tolerated(np.abs(short.sizes) / self.long.limits, short.sizes, own_long)
+            shifted = self._tolerated(np.abs(short.sizes) / self._holding, short.sizes, own_long)
             # A score that no shift explains moves from channel to channel, and none of those has recovered.
             likely = 2 * quick.blame > quick.blame[rows, chiefs, None]
             return np.asarray(np.maximum(shifted, (sudden * ~explained)[:, None] * likely))

@@ -198,8 +198,11 @@ class Sisters(StreamArrays):
             for each in np.lexsort([-np.abs(offsets) / self._scale, ~unusual])
             if self._watched[each] and not unlearned[each]
         ]
-        summary = f"Commissioned. It differs most from its sisters in {_listed(differences[:_IN_SUMMARY])}."
-        summary = summary if differences else "Commissioned."
+        plain = {channels[each].name for each in (2 * np.abs(offsets) > self._doubt).nonzero()[0]}
+        if largest := [each for each in differences if each["name"] in plain][:_IN_SUMMARY]:
+            summary = f"Commissioned. It differs most from its sisters' mean in {_listed(largest)}."
+        else:
+            summary = "Commissioned. It shows no clear difference from its sisters."
         if lacking := [channels[each].name for each in unlearned.nonzero()[0]]:
             summary += f" No level was learned for what was dead or in alarm: {', '.join(lacking)}."
         events.clear(KIND, time, details={"summary": summary, "differences": differences})
