@@ -11,9 +11,9 @@ from edgets_runtime.engines.onnx_file import read_onnx
 class Gateway:
     """An engine's step graph. Each frame that it takes is one stream, and is indexed by time."""
 
-    def __init__(self, engine, **rules):
+    def __init__(self, engine, sister=None, **rules):
         self.engine, self.rules = engine, rules
-        self.content, self.about = make_step(read_onnx(engine.path), rules)
+        self.content, self.about = make_step(read_onnx(engine.path), rules, sister)
 
     def trials(self, frames):
         samples = np.stack([frame[list(self.about.channels)].to_numpy(float) for frame in frames], axis=1)

@@ -45,18 +45,22 @@ def export_engine(
     precision: str = "fp32",
     step: bool = False,
     rules: Mapping[str, object] | None = None,
+    sister: str | None = None,
 ) -> None:
     """Export `module`, check the graph on `examples`, and only then write it to `path`.
 
     For Triton, `path` is the model's folder within the repository. With `step`, or that format, it writes
-    the engine's step graph, with these `rules` built in.
+    the engine's step graph, with these `rules` built in, and for this `sister` if several share the engine.
     """
     step, rules = step or format == "step", rules or {}
     _check_request(path, format, precision, step)
     if step:
-        check_step(manifest, rules)
-    elif rules:
-        raise ConfigError("--rule goes with a step graph. An engine gets its rules where it is served.")
+        check_step(manifest, rules, sister)
+    elif rules or sister is not None:
+        raise ConfigError(
+            "--rule and --sister go with a step graph. An engine gets its rules and its streams where it is "
+            "served."
+        )
     tuned = module.tuned()
     traced = trace(tuned, examples, module.outputs)
     network = network_nodes(traced) if precision != "fp32" else set()
@@ -90,7 +94,7 @@ def export_engine(
 
     engine = OnnxFile(path.with_suffix(".onnx"), content, manifest, hashlib.sha256(content).hexdigest())
     if step:
-        content, metadata = checked_step(engine, rules, examples["window"].numpy())
+        content, metadata = checked_step(engine, rules, sister, examples["window"].numpy())
     if step and format == "triton":
         triton.write_sequence_model(content, metadata, path)
     elif format == "plan":

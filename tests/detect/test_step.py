@@ -5,8 +5,11 @@ import onnxruntime
 import pytest
 
 import edgets
+from edgets_export.step.export import check_step
+from edgets_runtime.core.errors import ConfigError
 from tests.detect.plant import BEARING, DAY, OIL, WINDING, with_stop
 from tests.detect.support import HEALTHY, changed
+from tests.detect.test_sisters import OFFSETS, machine, sisters  # noqa: F401
 from tests.stepping import Gateway
 
 DAYS = HEALTHY[: 3 * DAY]
@@ -82,3 +85,13 @@ def test_the_state_of_another_graph_is_taken_for_a_new_stream(gateway, engine):
     session = onnxruntime.InferenceSession(gateway.content)
     [after] = session.run(["next_state"], {"sample": sample, "state": state})
     assert (after[0] == after[1]).all()
+
+
+def test_a_sister_s_graph_has_that_machine_s_normal(sisters):  # noqa: F811
+    own = machine(2, 2, OFFSETS["B"])
+    gateway = Gateway(sisters, sister="B")
+    frames = own, changed(own, (WINDING, 10, 0.5)), machine(2, 2, OFFSETS["B"] | {OIL: -6})
+    assert gateway.alarms(*frames) == [set(), {WINDING}, {OIL}]
+    for name in (None, "D"):
+        with pytest.raises(ConfigError, match="--sister: A, B, C"):
+            check_step(sisters.manifest, {}, name)

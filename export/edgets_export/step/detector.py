@@ -1,5 +1,6 @@
 """Trace one row through a detector's own stages, in the order of `Detect.take`."""
 
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,12 +33,14 @@ class StepGraph(NamedTuple):
     state_size: int
 
 
-def trace_detector(runner: Detect, engine: onnx.ModelProto, real: type, mark: int) -> StepGraph:
+def trace_detector(
+    runner: Detect, engine: onnx.ModelProto, real: type, mark: int, sister: str | None
+) -> StepGraph:
     """The step graph of a new `runner`, which this uses up. `real` is as in `Nodes`, `mark` as in `State`."""
     nodes, manifest = Nodes(real), runner.manifest
     state = State(nodes, mark)
     with tracing():
-        step = _Step(runner, engine, nodes, state)
+        step = _Step(runner, engine, nodes, state, sister)
         found = step.take(step.row(Traced(nodes, "sample", [len(manifest.inputs)])[None]))
         outputs = []
         for name, array in found.items():
@@ -62,7 +65,9 @@ class _NoEvents:
 class _Step:
     """A runner whose stages keep their state in a graph's."""
 
-    def __init__(self, runner: Detect, engine: onnx.ModelProto, nodes: Nodes, state: State) -> None:
+    def __init__(
+        self, runner: Detect, engine: onnx.ModelProto, nodes: Nodes, state: State, sister: str | None
+    ) -> None:
         self._runner, self._engine, self._nodes, self._state = runner, engine, nodes, state
         arrays, self._manifest = runner.arrays, runner.manifest
         self._stages: dict[str, Any] = {
@@ -76,6 +81,11 @@ class _Step:
         self._stages["deriving"].timetables = {each.name: Clock(nodes, each) for each in schedules}
         judge = self._stages["judge"]
         self.alarms = judge.anomalies = SubjectAlarms(runner, judge.anomalies, state)
+        self._own_offsets = np.zeros(len(runner.offsets))
+        if runner.sisters and sister is not None and (own := runner.sisters.own(sister)):
+            # A known machine is never commissioned, and here it has no company.
+            self._own_offsets, tolerances = own
+            judge.sisters, judge.company = SimpleNamespace(tolerances=tolerances[None]), None
 
     def row(self, sample: Any) -> Rows:
         """Clean, hold and derive."""
@@ -124,7 +134,8 @@ class _Step:
         """Move the window on, and run the engine's graph on it."""
         nodes, runner, filling = self._nodes, self._runner, self._stages["filling"]
         readings = np.nan_to_num(filling.rows(rows.values.clip(-LARGEST, LARGEST), available.out))
-        newest, offsets = readings - runner.offsets, runner.offsets
+        seen, offsets = readings - self._own_offsets, runner.offsets
+        newest = seen - offsets
         window = self._state.add("window", np.zeros((1, self._manifest.window, len(offsets))))
         # A run that is shorter than the window is padded with its first row.
         window[...] = np.where(lengths > 1, np.concatenate([window[:, 1:], newest[:, None]], axis=1), newest)
@@ -138,8 +149,8 @@ class _Step:
             for name, own in names.items()
         }
         outputs["expected"] = outputs["expected"] + offsets
-        residuals = todays_form(runner.engine).residuals(readings - replaced, outputs, offsets) + replaced
-        return outputs | {"readings": readings, "residuals": residuals}
+        residuals = todays_form(runner.engine).residuals(seen - replaced, outputs, offsets) + replaced
+        return outputs | {"readings": readings, "accepted": self._own_offsets, "residuals": residuals}
 
     def _adapt(self, key: str, stage: object) -> None:
         """Move a stage's arrays into the state, and replace those of its parts that cannot be traced."""

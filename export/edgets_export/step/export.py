@@ -29,17 +29,26 @@ from edgets_runtime.tasks.dispatch import overridden
 
 log = logging.getLogger(__name__)
 
-_NOT_BUILT_IN = (*Rules.__struct_fields__, "priority", "advice")  # rules for a stream's clock and its events
+# Rules for a stream's clock, for its events, and for a new sister.
+_NOT_BUILT_IN = (*Rules.__struct_fields__, "priority", "advice", "commissioning_days")
 _COUNTER_ROOM = 10  # times its highest reading in training, which a counter may yet reach
 _BLUR = 0.01  # of a rate's standard deviation, by which float32 may round it
 
 
-def check_step(manifest: Manifest, rules: Mapping[str, object]) -> None:
+def check_step(manifest: Manifest, rules: Mapping[str, object], sister: str | None = None) -> None:
     """Refuse what no step graph can be made of."""
     if manifest.task != "detect":
         raise ConfigError(f"A step graph is a detector's, and this run's task is {manifest.task}.")
     if not manifest.details:
         raise ConfigError("This run is from an earlier release, and has no expected values. Train it again.")
+    known = [each["name"] for each in (manifest.details.get("sisters") or {}).get("machines", ())]
+    if known and sister not in known:
+        raise ConfigError(
+            "A step graph is for one of the sisters that the engine was trained on, as it cannot commission "
+            f"another. Name it with --sister: {', '.join(known):.400}."
+        )
+    if sister is not None and not known:
+        raise ConfigError("--sister goes with a run that was trained with --sisters.")
     refuse_unknown_rules(rules, [DetectRules])
     parsed = parse_rules(overridden(manifest.rules, rules), DetectRules)
     assert isinstance(parsed, DetectRules)
@@ -51,12 +60,12 @@ def check_step(manifest: Manifest, rules: Mapping[str, object]) -> None:
     if parsed.threshold_mode == "drifting":
         raise ConfigError("A step graph has no drifting threshold. Give --rule threshold_mode=fixed.")
     if idle := [name for name in rules if name in _NOT_BUILT_IN]:
-        log.warning(
-            "A step graph has no clock and no events, so these rules change nothing: %s.", ", ".join(idle)
-        )
+        log.warning("In a step graph, these rules change nothing: %s.", ", ".join(idle))
 
 
-def make_step(file: OnnxFile, rules: Mapping[str, object]) -> tuple[bytes, Metadata]:
+def make_step(
+    file: OnnxFile, rules: Mapping[str, object], sister: str | None = None
+) -> tuple[bytes, Metadata]:
     """The ONNX file of an engine's step graph, and what its metadata says."""
     runner, manifest = _runner(_on_cpu(file), rules), file.manifest
     real = _number_type(runner)
@@ -65,8 +74,8 @@ def make_step(file: OnnxFile, rules: Mapping[str, object]) -> tuple[bytes, Metad
         for name, value in msgspec.to_builtins(runner.rules).items()
         if name not in _NOT_BUILT_IN and value != getattr(DetectRules(), name)
     }
-    mark = 1 + zlib.crc32(msgspec.json.encode([file.sha256, fixed])) % 999_999  # exact even in a short JSON
-    step = trace_detector(runner, onnx.load_from_string(file.content), real, mark)
+    mark = 1 + zlib.crc32(msgspec.json.encode([file.sha256, fixed, sister])) % 999_999  # exact in float32
+    step = trace_detector(runner, onnx.load_from_string(file.content), real, mark, sister)
     metadata = Metadata(
         channels=manifest.input_names,
         units=tuple(each.unit for each in manifest.inputs),
@@ -80,6 +89,7 @@ def make_step(file: OnnxFile, rules: Mapping[str, object]) -> tuple[bytes, Metad
         means=runner.arrays.grid.averages,
         takes_time=any(each.name == "time" for each in step.graph.input),
         rules=fixed,
+        sister=sister,
         provenance=manifest.provenance,
     )
     opsets = [onnx.helper.make_opsetid("", OPSET)]
@@ -88,15 +98,19 @@ def make_step(file: OnnxFile, rules: Mapping[str, object]) -> tuple[bytes, Metad
     return model.SerializeToString(), metadata
 
 
-def checked_step(file: OnnxFile, rules: Mapping[str, object], windows: Array) -> tuple[bytes, Metadata]:
+def checked_step(
+    file: OnnxFile, rules: Mapping[str, object], sister: str | None, windows: Array
+) -> tuple[bytes, Metadata]:
     """`make_step`, after a replay of faults that are laid over these validation `windows`."""
-    content, metadata = make_step(file, rules)
+    content, metadata = make_step(file, rules, sister)
     engine = _on_cpu(file)
     runner = _runner(engine, rules)
+    if runner.sisters and sister is not None and (own := runner.sisters.own(sister)):
+        windows = windows + own[0]  # training took each sister's offsets off
     trials = make_trials(runner, windows, seed=0)
     problems, alarms = differences(content, engine, rules, metadata, trials)
-    if problems:
-        # Float32 can put a level on the other side of its limit for a row. That does not recur on other rows.
+    if len(problems) == 1:
+        # Float32 can round a level to the other side of its limit. That is rare, and other rows will tell.
         trials = make_trials(runner, windows, seed=1)
         log.info("The alarms differ with %s, so the replay is repeated on other rows.", ", ".join(problems))
         problems, alarms = differences(content, engine, rules, metadata, trials)

@@ -24,6 +24,7 @@ class Metadata(msgspec.Struct, frozen=True, kw_only=True):
         means: Each row must be the mean of its step.
         takes_time: The graph has the input `time`.
         rules: Those that are built in. Any other has its default.
+        sister: The one machine that it is for, of those that share the engine.
     """
 
     format_version: int = FORMAT_VERSION
@@ -39,6 +40,7 @@ class Metadata(msgspec.Struct, frozen=True, kw_only=True):
     means: bool
     takes_time: bool
     rules: dict[str, Any]
+    sister: str | None
     provenance: dict[str, Any]
 
     def entries(self) -> dict[str, str]:

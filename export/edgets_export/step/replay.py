@@ -1,9 +1,11 @@
 """Run the same streams through a step graph and through the runtime, and compare their alarms."""
 
+import copy
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
+from msgspec.structs import replace
 
 from edgets_export.step.faults import Trials
 from edgets_export.step.metadata import Metadata
@@ -33,10 +35,12 @@ def stepped(content: bytes, metadata: Metadata, trials: Trials) -> Iterator[Arra
 
 def served_alarms(engine: Engine, rules: Mapping[str, object], metadata: Metadata, trials: Trials) -> Flags:
     """[rows, streams, subjects], whether the runtime has an event open after each row."""
+    streams = [str(number) for number in range(len(trials.names))]
+    if metadata.sister is not None:
+        engine = _with_copies(engine, metadata.sister, streams)
     monitor = Monitor(engine, rules={**rules, "average": False})  # each sample is its step's row already
     [runner], columns = monitor.runners, {name: column for column, name in enumerate(metadata.subjects)}
     alarms = np.zeros((*trials.times.shape, len(columns)), bool)
-    streams = [str(number) for number in range(len(trials.names))]
     for row, (samples, times) in enumerate(zip(trials.samples, trials.times.tolist(), strict=True)):
         monitor.push(
             {"stream": stream, "time": time, "values": _values(sample, metadata)}
@@ -62,6 +66,15 @@ def differences(
             trials.names[stream], f"only {one} has {metadata.subjects[subject]} in alarm at row {row}"
         )
     return problems, int((wanted[1:] > wanted[:-1]).sum())
+
+
+def _with_copies(engine: Engine, sister: str, streams: list[str]) -> Engine:
+    """The engine, as if each of these streams were that sister."""
+    engine, details = copy.copy(engine), engine.manifest.details
+    [own] = (each for each in details["sisters"]["machines"] if each["name"] == sister)
+    family = details["sisters"] | {"machines": [own | {"name": stream} for stream in streams]}
+    engine.manifest = replace(engine.manifest, details=details | {"sisters": family})
+    return engine
 
 
 def _values(sample: Floats, metadata: Metadata) -> dict[str, Any]:
