@@ -57,6 +57,9 @@ def test_it_runs_on_alarmed_windows_only(detector, classifier, monkeypatch):
     named = [reply for reply in replies if "proto" in reply.results]
     assert len(windows) < 15 < 90 < len(named)
     assert named[60].results["proto"]["label"] == "worn bearing"
+    windows.clear()
+    edgets.Monitor([detector, classifier], rules={"every_window": "true"}).push(samples)
+    assert len(windows) >= len(named)
     assert all(reply.results["linear"]["alarm"] for reply in named)
     assert statuses(replies) == statuses(edgets.Monitor(detector).push(samples))
 

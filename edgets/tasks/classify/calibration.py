@@ -60,7 +60,12 @@ def find_classes(network: nn.Module, job: LabelledJob) -> Classes:
 
     _report(Classifier(prototypes(centres), temperature), dict(zip(job.classes, held_out, strict=True)))
     final = np.stack([embed(split.every).mean(axis=0) for split in splits])
-    return Classes(prototypes=prototypes(final.round(6)), temperature=temperature, reach=_MARGIN * typical)
+    return Classes(
+        prototypes=prototypes(final.round(6)),
+        temperature=temperature,
+        reach=_MARGIN * typical,
+        every_window=False,
+    )
 
 
 def _fit_temperature(distances: list[NDArray[np.float64]], candidates: NDArray[np.float64]) -> float:

@@ -31,11 +31,13 @@ class Classes(msgspec.Struct, frozen=True, kw_only=True):
     Attributes:
         temperature: Squared distances are divided by this before the softmax.
         reach: That of a typical class, which a taught one gets at the least.
+        every_window: The default of that rule. It is true for the engines of earlier releases.
     """
 
     prototypes: Annotated[tuple[Prototype, ...], msgspec.Meta(min_length=1)]
     temperature: Positive
     reach: Positive
+    every_window: bool = True
 
     @classmethod
     def of(cls, manifest: Manifest) -> "Classes":

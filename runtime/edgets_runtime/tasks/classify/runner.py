@@ -45,12 +45,15 @@ _AGES, _INTERVAL = np.array([0.5, 0.75, 1, 1.25, 1.5, 2, 2.5, 3, 4]), 2
 
 
 class ClassifyRules(Rules, frozen=True, kw_only=True):
-    """A classifier's rules.
+    """The rules of a classifier.
 
-    `reach` scales how far from its prototype a window may be. Lower gives `unknown` more often.
+    Attributes:
+        reach: Scales how far from its prototype a window may be. Lower gives `unknown` more often.
+        every_window: Beside a detector, name each window in alarm, and not only those at `_AGES`.
     """
 
     reach: Positive = 1.0
+    every_window: bool | None = None
 
 
 class Namings(NamedTuple):
@@ -118,6 +121,8 @@ class Classify(WindowRunner[Namings]):
         super().__init__(engine, rules, log)
         self._lesson_store = LessonStore(engine)
         self._classifier = self._lesson_store.classifier(rules.reach)
+        usual = self._lesson_store.classes.every_window
+        self._every_window = usual if rules.every_window is None else rules.every_window
         self._detectors: dict[str, Detect] = {}
         self._open = self.arrays.task["votes"] = OpenVotes()
         self._ended: dict[str, Votes] = {}
@@ -313,7 +318,7 @@ class Classify(WindowRunner[Namings]):
         lasted = by.count(np.where(by.shifted(alarm, first > 0), steps, 1) * alarm, state, ~alarm)
         ages = np.array([lasted, by.shifted(lasted, first)]) / self.manifest.window
         looks = (ages > 0) + _AGES.searchsorted(ages, "right") + (ages - _AGES[-1]).clip(0) // _INTERVAL
-        return np.asarray(looks[0] != looks[1])
+        return np.asarray((looks[0] != looks[1]) | (alarm & self._every_window))
 
     def _classify(self) -> None:
         """Run the windows of all the batch's looks together."""
