@@ -8,6 +8,7 @@ from typing import Any
 import msgspec
 
 from edgets_runtime.alarms.actions import Action
+from edgets_runtime.console.comparison import ComparisonReader, comparable
 from edgets_runtime.console.event_log import overlaps
 from edgets_runtime.console.summary import AlarmSummary, Entry, Overview, Summary
 from edgets_runtime.console.trends import Engines, Mark, Trends
@@ -15,6 +16,7 @@ from edgets_runtime.core.clock import parse_time
 from edgets_runtime.core.errors import NotFoundError
 from edgets_runtime.engines.manifest import Manifest
 from edgets_runtime.pages.charts import Chart
+from edgets_runtime.pages.comparison import COMPARISON
 from edgets_runtime.pages.page import Page, build_page
 from edgets_runtime.store.durable import DurableMonitor
 from edgets_runtime.store.history.reader import EARLIEST, HistoryReader
@@ -37,6 +39,8 @@ class Detail(msgspec.Struct):
         units: Of the displacement, by `risk` engine.
         labels: The faults that the stream's classifier was trained on. None if it has no classifier.
         accepting: The engines whose alarms can be accepted as normal.
+        comparable: The sensors that can be compared with those of its detector's other streams.
+        commissionable: It has a sister engine, which can commission it again.
     """
 
     stream: str
@@ -52,12 +56,16 @@ class Detail(msgspec.Struct):
     units: dict[str, str | None] = {}
     labels: list[str] | None = None
     accepting: list[str] = []
+    comparable: list[str] = []
+    commissionable: bool = False
 
 
 @cache
 def console_page() -> Page:
     scripts = sorted(Path(__file__).with_name("scripts").glob("*.js"))
-    return build_page("edgets", Path(__file__).with_name("console"), parts=scripts, connects=True)
+    return build_page(
+        "edgets", Path(__file__).with_name("console"), shared=COMPARISON, parts=scripts, connects=True
+    )
 
 
 class ConsoleApi:
@@ -98,8 +106,11 @@ class ConsoleApi:
         engines = {each.engine.name: (each.manifest, states.get(each.engine.name)) for each in runners}
         start, end = between or self._newest_range(stream, state, engines, seconds)
         detail = Detail(stream, summary, entries, start / 1e6, end / 1e6, state["actions"] if state else [])
+        detail.comparable = [*comparable(self._monitor, stream)]
         for runner in runners:
-            detail.parts |= runner.parts if isinstance(runner, Detect) else {}
+            if isinstance(runner, Detect):
+                detail.parts |= runner.parts
+                detail.commissionable |= runner.sisters is not None
         if points:
             trends = Trends(self._history.trend(stream, start, end, points), engines, live=between is None)
             shown = [entry.event for entry in entries if overlaps(entry.event, start, end)]
@@ -117,6 +128,9 @@ class ConsoleApi:
                     {each["label"] for each in manifest.details["prototypes"]} - {"normal"}
                 )
         return detail
+
+    def comparison(self, stream: str, channel: str, start: int, end: int) -> ComparisonReader:
+        return ComparisonReader(self._monitor, self._history, stream, channel, start, end)
 
     def _newest_range(
         self, stream: str, state: dict[str, Any] | None, engines: Engines, seconds: int

@@ -53,12 +53,13 @@ class Summary(msgspec.Struct):
 
     Attributes:
         condition: The priority of its worst alarm, `1` to `3`, or else `silent`, `bad_data`, `returned`,
-            `shelved`, `warming_up`, `stopped` or `ok`.
+            `shelved`, `warming_up`, `commissioning`, `stopped` or `ok`.
         kinds, titles, subjects: Of its open events, the most pressing first.
         results: By engine, the newest result without its forecasts.
         age: The seconds from its newest reading to now, by the box's clock.
         stale: That is longer than the stream may be silent, so `condition` is of the past.
         time_left: The least that an open alarm gives, in seconds, until a limit or a failure.
+        commissioning: While it is commissioned, the seconds of running that are `done`, and `of` how many.
     """
 
     stream: str
@@ -73,6 +74,7 @@ class Summary(msgspec.Struct):
     age: float
     stale: bool
     time_left: float | None
+    commissioning: dict[str, float] | None
 
 
 class Overview(msgspec.Struct):
@@ -188,7 +190,8 @@ class AlarmSummary:
         elif alarms:
             condition = str(priority_of(alarms[0]))
         else:
-            condition = "returned" if has_returned and not events else state["state"]
+            troubled = any(each.kind != "commissioning" for each in events)
+            condition = "returned" if has_returned and not troubled else state["state"]
         results = {
             name: {key: value for key, value in engine["result"].items() if not isinstance(value, dict)}
             for name, engine in state["engines"].items()
@@ -212,6 +215,9 @@ class AlarmSummary:
             age=age,
             stale=age > silence,
             time_left=min((each for each in times_left if each is not None), default=None),
+            commissioning=next(
+                filter(None, (each.get("commissioning") for each in state["engines"].values())), None
+            ),
         )
 
     def _returned(self) -> set[str]:
@@ -252,7 +258,7 @@ def _order(summary: Summary, events: list[Event]) -> tuple[Any, ...]:
         alarming and _pressing(events[0])[0],
         not summary.unacknowledged,
         left,
-        _natural(summary.stream),
+        natural_order(summary.stream),
     )
 
 
@@ -262,7 +268,7 @@ def _pressing(event: Event) -> tuple[int, float]:
     return -PRIORITIES.index(priority) if priority else 1, math.inf if left is None else left
 
 
-def _natural(name: str) -> str:
+def natural_order(name: str) -> str:
     """A sorting key by which P-9 comes before P-10."""
     return re.sub(r"\d+", lambda digits: digits[0].zfill(12), name.casefold())
 

@@ -7,6 +7,7 @@ from edgets_runtime.alarms.events import Event
 from edgets_runtime.core.labels import FALSE_ALARM, SENSOR_FAULT, UNKNOWN
 
 _NAMED = 6  # channels or points in one sentence
+_ENDINGS = {"accepted": "Accepted as normal.", "acknowledged": "It ended when it was acknowledged."}
 
 # By kind: the title, and the sentence, in which `{}` stands for the event's channels.
 _WORDS = {
@@ -32,6 +33,8 @@ _WORDS = {
         "No lab value of {} came in time, so the estimate's interval is wider.",
     ),
     "lab_wild": ("Wild lab value", ""),
+    "commissioning": ("Commissioning", ""),
+    "unlike_sisters": ("Unlike its sisters", ""),
     "step": ("Step in the readings", ""),
     "unreferenced": ("No reference", "The point's references had no readings."),
     "baseline": ("Baseline set", ""),
@@ -51,6 +54,8 @@ def title_of(event: Event) -> str:
 def sentence_of(event: Event) -> str:
     details = event.details
     parts = [_finding(event)]
+    if sisters := details.get("sisters"):
+        parts.append(_company(**sisters))
     if causes := details.get("points") or [each.replace("_", " ") for each in details.get("causes", ())]:
         parts.append(f"Raised by {_listed(causes)}.")
     if shares := details.get("importance"):
@@ -71,7 +76,7 @@ def sentence_of(event: Event) -> str:
     if by := details.get("by"):
         parts.append(f"By {by}: {details['comment']}" if details.get("comment") else f"By {by}.")
     if reason := details.get("ended_by"):
-        parts.append("Accepted as normal." if reason == "accepted" else f"Ended by {reason}.")
+        parts.append(_ENDINGS.get(reason, f"Ended by {reason}."))
         if event.kind == "anomaly" and reason != "accepted":
             parts.append("The fault may still be there.")
     return " ".join(filter(None, parts))
@@ -82,9 +87,21 @@ def _finding(event: Event) -> str:
         return str(event.details.get("problem", ""))
     if event.kind in ("limit", "lab_wild"):
         return f"{event.details['summary']}."
+    if event.kind in ("commissioning", "unlike_sisters"):
+        return str(event.details["summary"])
     if event.kind == "anomaly" and event.details.get("channels"):
         return "; ".join(_deviation(**each) for each in event.details["channels"]) + "."
     return _WORDS.get(event.kind, ("", ""))[1].format(_listed(event.channels) or "its channels")
+
+
+def _company(alike: int, of: int) -> str:
+    """An anomaly's `details.sisters`.
+
+    >>> _company(4, 5)
+    '4 of its 5 sisters moved alike, so the cause may be one that they share.'
+    """
+    who = "Its sister" if of == 1 else f"{alike} of its {of} sisters"
+    return f"{who} moved alike, so the cause may be one that they share."
 
 
 def _deviation(name: str, actual: float, expected: float, unit: str | None, **_: Any) -> str:

@@ -1,7 +1,7 @@
 """The facts of a report, from a monitor's events and its history."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from datetime import datetime, timedelta
 
 import msgspec
@@ -10,7 +10,7 @@ from edgets_runtime.alarms.actions import Action
 from edgets_runtime.alarms.events import BLIND, PRIORITIES, Event
 from edgets_runtime.core.clock import parse_time, to_datetime, wall_time
 from edgets_runtime.pages.priorities import ALARMS, alarm_priority, priority_of
-from edgets_runtime.reports.readings import POINTS, coverage, drifts
+from edgets_runtime.reports.readings import POINTS, Span, coverage, drifts
 from edgets_runtime.reports.words import name_of
 from edgets_runtime.store.durable import DurableMonitor
 from edgets_runtime.store.history.reader import LATEST, HistoryReader
@@ -27,6 +27,7 @@ class Machine(msgspec.Struct):
     Attributes:
         watched, stopped: Shares of the period, from 0 to 1. None for a machine past `MOST_MEASURED`.
         alarms, troubles: How many alarms started, and how many doubts about its data.
+        commissioning: The share of the period in which it was watched only for limits and gross faults.
     """
 
     stream: str
@@ -34,6 +35,7 @@ class Machine(msgspec.Struct):
     stopped: float | None
     alarms: int
     troubles: int
+    commissioning: float = 0.0
 
 
 class Deed(msgspec.Struct):
@@ -184,12 +186,9 @@ def _machines(
             machine.watched = machine.stopped = 0.0
         elif number < MOST_MEASURED:
             trend = history.trend(name, start + 1, end, POINTS)
-            blind = [
-                (parse_time(each.start), parse_time(each.end) if each.end else LATEST)
-                for each in own
-                if each.kind in BLIND
-            ]
-            times = coverage(trend, manifest.step, blind)
+            times = coverage(trend, manifest.step, _spans(own, BLIND))
+            in_full = coverage(trend, manifest.step, _spans(own, BLIND | {"commissioning"}))
+            machine.commissioning = min(1.0, (times.watched - in_full.watched) / (end - start))
             machine.watched, machine.stopped = (min(1.0, each / (end - start)) for each in times)
             units = {channel.name: channel.unit for channel in manifest.channels}
             found |= {each.channel: Drift(name, *each, units.get(each.channel)) for each in drifts(trend)}
@@ -197,6 +196,14 @@ def _machines(
         drifting += found.values()
     machines.sort(key=lambda each: (round(2 if each.watched is None else each.watched, 2), each.stream))
     return machines, drifting
+
+
+def _spans(events: Sequence[Event], kinds: Container[str]) -> list[Span]:
+    return [
+        (parse_time(each.start), parse_time(each.end) if each.end else LATEST)
+        for each in events
+        if each.kind in kinds
+    ]
 
 
 def _deeds(events: Sequence[Event], shelvings: dict[str, list[Action]]) -> Iterator[tuple[Deed, str | None]]:

@@ -9,7 +9,7 @@ from typing import TypeVar
 from edgets_runtime.alarms.events import Event
 from edgets_runtime.pages.priorities import alarm_priority
 from edgets_runtime.pages.sentences import sentence_of
-from edgets_runtime.reports.machines import Deed, Drift, Report
+from edgets_runtime.reports.machines import Deed, Drift, Machine, Report
 from edgets_runtime.reports.words import advice_of, duration_text, name_of, time_left, time_text
 
 T = TypeVar("T")
@@ -30,6 +30,7 @@ _DONE = {
     "shelve": "Shelved",
     "unshelve": "Ended the shelving",
     "label": "Labelled",
+    "commission": "Started again",
     "deploy": "Deployed",
     "rollback": "Rolled back",
     "replace": "Replaced the file",
@@ -46,9 +47,11 @@ def headline(report: Report, zone: tzinfo) -> list[str]:
     ]
     if shares := [each.watched for each in report.machines if each.watched is not None]:
         poor = sum(each < _WELL_WATCHED for each in shares)
+        new = sum(each.commissioning > 0 for each in report.machines)
         lines.append(
             f"Machines: {len(report.machines)}, watched for {sum(shares) / len(shares):.0%} of the time."
             + f" Watched for under {_WELL_WATCHED:.0%}: {poor}." * bool(poor)
+            + f" In commissioning, and so not watched for slow faults: {new}." * bool(new)
             + f" Drifting sensors: {len(report.drifts)}."
         )
     return [*filter(None, [_staleness(report, zone)]), *lines]
@@ -111,7 +114,7 @@ def _sections(report: Report, zone: tzinfo) -> Iterator[str]:
         "Time watched",
         report.machines,
         ("Machine", "Watched", "Standing still", "New alarms", "New data problems"),
-        lambda each: (each.stream, _share(each.watched), _share(each.stopped), each.alarms, each.troubles),
+        lambda each: (each.stream, _watched(each), _share(each.stopped), each.alarms, each.troubles),
         "A machine is watched while it can raise an alarm, or is known to stand still.",
     )
     yield _table(
@@ -177,6 +180,11 @@ def _deed(deed: Deed) -> str:
 
 def _share(share: float | None) -> str:
     return "not measured" if share is None else f"{share:.1%}"
+
+
+def _watched(machine: Machine) -> str:
+    partly = f" ({_share(machine.commissioning)} in commissioning)" * (machine.commissioning > 0)
+    return _share(machine.watched) + partly
 
 
 def _drift(drift: Drift) -> str:

@@ -36,6 +36,15 @@ def console_routes(monitor: Monitor, worker: Worker, console_api: ConsoleApi) ->
         )
         return reply(await worker.call(detail))
 
+    async def comparison(request: Request) -> Response:
+        """A `channel`'s difference from expected, on the stream `name` and on the others of its detector."""
+        query = request.query_params
+        asked = query.get("name", ""), query.get("channel", "")
+        reader = await worker.call(
+            console_api.comparison, *asked, *time_range(query.get("start"), query.get("end"))
+        )
+        return reply(reader.comparison([await worker.call(reader.read, each) for each in reader.streams]))
+
     async def event_log(request: Request) -> Response:
         """The stored events that match, newest first and in words. `format=csv` gives them all as CSV."""
         query = request.query_params
@@ -58,7 +67,12 @@ def console_routes(monitor: Monitor, worker: Worker, console_api: ConsoleApi) ->
         headers = {"Content-Disposition": 'attachment; filename="events.csv"'}
         return Response(found.content(), headers=headers, media_type="text/csv")
 
-    return [Route("/v1/overview", overview), Route("/v1/stream", stream), Route("/v1/event-log", event_log)]
+    return [
+        Route("/v1/overview", overview),
+        Route("/v1/stream", stream),
+        Route("/v1/comparison", comparison),
+        Route("/v1/event-log", event_log),
+    ]
 
 
 def _page(request: Request) -> tuple[int, int]:

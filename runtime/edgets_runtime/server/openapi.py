@@ -14,6 +14,7 @@ from edgets_runtime.console.api import Detail
 from edgets_runtime.console.event_log import EventLogPage
 from edgets_runtime.console.slopes.views import PointView, Wall
 from edgets_runtime.console.summary import Overview
+from edgets_runtime.pages.comparison import Comparison
 from edgets_runtime.reports.machines import Report
 from edgets_runtime.samples.sample import Reply, Status
 from edgets_runtime.server.acceptances import AcceptanceList, Accepting, Commissioning
@@ -119,6 +120,7 @@ _FORMS: dict[str, tuple[Any, Any, dict[str, str]]] = {
         Detail,
         {"name": "string", "channel": "string", "seconds": "integer", **_RANGE, "points": "integer"},
     ),
+    "comparison": (None, Comparison, {"name": "string", "channel": "string", **_RANGE}),
     "event_log": (
         None,
         EventLogPage,

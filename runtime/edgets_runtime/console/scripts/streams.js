@@ -128,7 +128,7 @@ function blindness(summary) {
   return summary.condition === "warming_up" && "This stream is not being watched yet: it is warming up.";
 }
 
-function renderHeading({ stream, summary, events, actions, units }) {
+function renderHeading({ stream, summary, events, actions, units, commissionable }) {
   const waiting = events.filter(waits).map(({ event }) => event.id);
   const [shelved, blind] = [summary?.condition === "shelved", blindness(summary)];
   $("#detail").classList.toggle("unwatched", Boolean(summary && (!summary.watched || summary.stale)));
@@ -139,9 +139,11 @@ function renderHeading({ stream, summary, events, actions, units }) {
     summary && Object.keys(units).length > 0 && h("a", { href: `slopes?${query({ stream })}` }, "Show in the plan"),
     waiting.length > 1 && actionButton(`Acknowledge all ${waiting.length}`, "acknowledge", { "data-ids": waiting.join(" ") }),
     summary && actionButton(shelved ? "Unshelve" : "Shelve", shelved ? "unshelve" : "shelve", { "data-stream": stream }),
+    summary && commissionable && actionButton("Commission again", "commission", { "data-stream": stream }),
     summary && actionButton("Retire", "retire", { "data-stream": stream }),
     shelved && h("div.whole", trail(actions.slice(-1))),
     blind && h("p.whole.blind", blind),
+    summary && commissioningNotice(summary),
   );
 }
 
@@ -187,6 +189,7 @@ function renderDetail(detail) {
     (view.unfolded || events.length > shown) && h("button", { "data-action": "unfold" }, more));
   renderCharts(detail);
   renderRange(detail);
+  renderComparison(detail);
 }
 
 /** Pins stay from one stream to the next, for sister machines. A range stays if it is one of the buttons'. */

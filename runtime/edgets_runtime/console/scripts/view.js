@@ -12,16 +12,16 @@ function viewOfAddress() {
   return {
     page, offset: whole("offset"), search: given.get("search") ?? "", stream: given.get("stream"), event: given.get("event"),
     ...(start != null && start < end ? between(start, end) : { ...NO_RANGE, seconds: Math.min(whole("seconds"), LONGEST) || null }),
-    pin: given.getAll("pin"), hold: given.getAll("hold"),
+    pin: given.getAll("pin"), hold: given.getAll("hold"), compare: given.get("compare"),
     only: given.has("only"), difference: given.has("difference"), unfolded: given.has("unfolded"),
   };
 }
 
 function addressOfView() {
-  const { page, filters, offset, search, stream, event, pin, hold, only, difference, unfolded } = view;
+  const { page, filters, offset, search, stream, event, pin, hold, only, difference, compare, unfolded } = view;
   if (page === "acceptances") return { page };
   if (page === "events") return { page, ...filters, offset: offset || null };
-  return { stream, event, ...rangeQuery(), difference, pin, only, hold, unfolded, search, offset: offset || null };
+  return { stream, event, ...rangeQuery(), difference, compare, pin, only, hold, unfolded, search, offset: offset || null };
 }
 
 const view = { search: "", stream: null, event: null, ...NO_RANGE, pin: [], hold: [], filters: {}, difference: false, only: false };

@@ -3,12 +3,12 @@
 const LEVELS = ["Green", "Yellow", "Orange", "Red"];
 const CONDITIONS = {
   1: "Urgent", 2: "High", 3: "Medium or low", silent: "No data", bad_data: "Bad data",
-  returned: "Alarm ended", shelved: "Shelved", warming_up: "Warming up", stopped: "Stopped", ok: "Normal",
+  returned: "Alarm ended", shelved: "Shelved", warming_up: "Warming up", commissioning: "Commissioning", stopped: "Stopped", ok: "Normal",
 };
-const QUIET = ["warming_up", "stopped", "ok"]; // conditions that old data cannot vouch for
+const QUIET = ["warming_up", "commissioning", "stopped", "ok"]; // conditions that old data cannot vouch for
 const ACTIONS = {
   acknowledge: "Acknowledged", shelve: "Shelved", unshelve: "Unshelved", label: "Labelled",
-  accept: "Accepted as normal", undo_accept: "Acceptance undone", retire: "Retired",
+  accept: "Accepted as normal", undo_accept: "Acceptance undone", retire: "Retired", commission: "Started",
   deploy: "Deployed", rollback: "Rolled back", replace: "Engine replaced",
 };
 
@@ -21,16 +21,17 @@ const waits = ({ event, priority }) => isAlarm(priority) && !event.acknowledged 
 const count = (total, noun) => `${number(total)} ${noun}${total === 1 ? "" : "s"}`;
 
 /** The open events, with the subjects of each kind together: "Anomaly: gearbox, fan · Stuck sensor: flow". */
-function eventsText({ titles, subjects }) {
+function eventsText({ kinds, titles, subjects, commissioning }) {
   const listed = (names) => (names.length > 3 ? `${names.slice(0, 2).join(", ")} and ${names.length - 2} more` : names.join(", "));
-  const withSubjects = (title) => [title, listed(subjects.filter((subject, index) => subject && titles[index] === title))];
+  const details = subjects.map((subject, index) => (kinds[index] === "commissioning" && commissioning ? commissionedShare(commissioning) : subject));
+  const withSubjects = (title) => [title, listed(details.filter((detail, index) => detail && titles[index] === title))];
   return sentence(...[...new Set(titles)].map((title) => withSubjects(title).filter(Boolean).join(": ")));
 }
 
 function stateText(summary) {
   const { condition, watched, stale } = summary;
   if (stale && QUIET.includes(condition)) return "Old data";
-  const state = sentence(condition === "shelved" && "Shelved", !watched && "Not being watched", eventsText(summary));
+  const state = sentence(["shelved", "stopped", "returned"].includes(condition) && CONDITIONS[condition], !watched && "Not being watched", eventsText(summary));
   return sentence(state || CONDITIONS[condition], stale && watched && "Old data");
 }
 

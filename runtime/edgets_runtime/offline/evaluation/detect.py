@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 from edgets_runtime.alarms.events import Event
 from edgets_runtime.engines.summary import describe_neighbours
 from edgets_runtime.offline.evaluation import metrics
+from edgets_runtime.offline.evaluation.commissioning import TIME, Commissionings
+from edgets_runtime.offline.evaluation.comparison import comparison_tables, comparisons
 from edgets_runtime.offline.evaluation.expected import against_expected
 from edgets_runtime.offline.evaluation.findings import (
     END,
@@ -33,6 +35,7 @@ from edgets_runtime.pages.charts import Floats, score_chart
 from edgets_runtime.pages.priorities import alarm_priority
 from edgets_runtime.samples.results import ResultBatch
 from edgets_runtime.tables import names
+from edgets_runtime.tasks.detect.sisters import UNLIKE
 
 FACTORS = (0.5, 0.7, 0.85, 1, 1.2, 1.5, 2, 3, 5, 10)  # of the threshold in use
 
@@ -46,6 +49,7 @@ _EVENTS = Field("events", "Labelled faults", "count")
 _WATCHED = (
     Field("time_watched", "Time watched", "duration"),
     Field("unwatched", "Running time with no score", "share"),
+    TIME,
 )
 _ALARMING = (
     _EVENTS,
@@ -123,12 +127,25 @@ def evaluate(trial: Trial) -> Findings:
     if engine.get("events_warned"):
         trial.notes.add("F1 and the false-alarm rate go by labelled rows, so a warning counts against them.")
     faults, alarms = _faults_table(tracks, limited, sensors), _alarms_table(trial, tracks)
+    new = Commissionings(trial, tracks)
+    compared = comparisons(trial, tracks, new.rows)
     return Findings(
-        verdict=detector_verdict(trial, tracks, engine, baseline, faults.rows, alarms.rows),
+        verdict=[
+            *detector_verdict(trial, tracks, engine, baseline, faults.rows, alarms.rows),
+            *new.sentences(engine["time_watched"]),
+        ],
         baseline="range limits",
         method="an alarm when any channel leaves the range that it had in training, with the same delays.",
-        figures=figures((*_ALARMING, *_RANKING, *_WATCHED), engine, baseline),
-        tables=[faults, sweep, alarms, *_neighbours_table(trial)],
+        figures=figures((*_ALARMING, *_RANKING, *_WATCHED), engine | new.figures(), baseline),
+        tables=[
+            faults,
+            sweep,
+            alarms,
+            *new.tables(),
+            *comparison_tables(compared),
+            *_neighbours_table(trial),
+        ],
+        comparisons=compared,
         streams=[
             each.series.name
             for each in sorted(tracks, key=lambda each: -len(each.series.faults) - len(each.events))
@@ -141,7 +158,7 @@ def _tracks(run: Gathered, sensors: Mapping[Fault, frozenset[str]]) -> list[Trac
     trial, results, nothing = run.trial, run.by_stream(), np.empty((COLUMNS, 0))
     events: dict[str, list[Event]] = {name: [] for name in trial.series}
     for event in filter(alarm_priority, trial.events()):
-        if event.engine:
+        if event.engine and event.kind != UNLIKE:  # which would never end, as nobody acknowledges it
             events[event.stream].append(event)
     return [
         Track(trial, series, results.get(series, nothing), events[name], sensors)

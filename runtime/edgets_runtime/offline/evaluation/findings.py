@@ -11,6 +11,7 @@ import msgspec
 from edgets_runtime.core.clock import to_text
 from edgets_runtime.offline.evaluation.trial import Trial
 from edgets_runtime.pages.charts import Chart
+from edgets_runtime.pages.comparison import Comparison
 from edgets_runtime.tables.zones import find_zone
 
 FORMAT_VERSION = 1
@@ -87,6 +88,7 @@ class Findings:
         streams: Those that can be viewed, the most telling first.
         view: From a stream, and the most points that a line may have.
         charts: Of all streams together.
+        comparisons: Of each sensor on all streams, for a detector.
         verdict: What the figures come to, in a few sentences. The first is the headline.
     """
 
@@ -97,6 +99,7 @@ class Findings:
     streams: list[str]
     view: Callable[[str, int], View]
     charts: list[Chart] = field(default_factory=list)
+    comparisons: Sequence[Comparison] = ()
     verdict: Sequence[str] = ()
 
 

@@ -41,9 +41,10 @@ function means(chart, width) {
 const report = JSON.parse($("#data").textContent);
 const views = new Map(report.views);
 const clock = report.zone && new Clock(report.zone);
-const charts = new MeanCharts($("#charts"), clock, { height: 160 });
+const charts = new MeanCharts($("#charts"), clock, { height: 160, onZoom: zoom });
+const sisters = new ComparisonChart($("#sisters"), clock, { onZoom: zoom });
 const sweep = report.tables.find((table) => table.key === "thresholds");
-const EARLY = ["faults", "levels", "classes", "confusion", "channels"]; // above the charts
+const EARLY = ["faults", "levels", "classes", "confusion", "channels", "commissioning"]; // above the charts
 let tried = null; // the row of `sweep` that the charts show
 
 function table(columns, cells, attributes = () => ({})) {
@@ -86,25 +87,34 @@ function draw() {
     spans = [...spans.filter((span) => !span.priority), ...view.trials[tried]];
   }
   charts.show(shown, spans);
+  const comparison = report.comparisons[$("#compared").selectedIndex];
+  if (comparison) sisters.compare(comparison, $("#stream").value, charts.whole.slice(0, 1));
   const priorities = [...new Set(spans.map((span) => span.priority))].filter(Boolean).sort();
   const name = (priority) => (sweep ? `alarm${tried == null ? "" : ` at threshold ${sweep.cells[tried][0]}`}` : ["red", "orange", "yellow"][priority - 1]);
   show($("#legend"), priorities.map((each) => h("span", mark(each), " ", name(each))), spans.some((span) => !span.priority) && h("span", h("i.key.label"), "label"));
 }
 
-function open(stream, zoom = views.get(stream).zoom) {
+function zoom(view) {
+  charts.zoom(view);
+  if (report.comparisons.length) sisters.zoom(view);
+}
+
+function open(stream, view = views.get(stream).zoom) {
   $("#stream").value = stream;
   draw();
-  charts.zoom(zoom);
+  zoom(view);
 }
 
 onActions({
-  whole: () => charts.zoom(null),
+  whole: () => zoom(null),
+  openSister: ({ stream }) => views.has(stream) && open(stream, charts.view),
   look({ table, row }) {
-    const { stream, start, end } = report.tables.find(({ key }) => key === table).links[row];
+    const { stream, channel, start, end } = report.tables.find(({ key }) => key === table).links[row];
+    if (report.comparisons.some((each) => each.channel === channel)) $("#compared").value = channel;
     open(stream, null);
     const [first, last] = charts.whole;
     const margin = Math.max(((end ?? start) - start) / 2, (last - first) / (end > start ? 200 : 12));
-    charts.zoom([Math.max(first, start - margin), Math.min(last, (end ?? start) + margin)]);
+    if (start != null) zoom([Math.max(first, start - margin), Math.min(last, (end ?? start) + margin)]);
     $("#view").scrollIntoView();
   },
   tryThreshold({ row }) {
@@ -116,6 +126,7 @@ onActions({
 });
 document.addEventListener("keydown", ({ key, target }) => key === "Enter" && target.matches("tr") && target.click());
 $("#stream").addEventListener("change", ({ target }) => open(target.value));
+$("#compared").addEventListener("change", draw);
 
 const [names, ...figures] = report.figures;
 show($("header"), h("h1", report.title), h("p.muted", report.source, report.zone && ` Times are in ${report.zone}.`));
@@ -133,5 +144,7 @@ new Charts($("#overall-charts"), null).show(report.charts);
 
 show($("#stream"), [...views.keys()].map((stream) => h("option", { value: stream }, stream)));
 show($("#hint"), "Drag across a chart to zoom, or click a row of a table.", clock && clock.zone !== report.zone && ` The charts are in ${clock.zone}.`);
+show($("#compared"), report.comparisons.map(({ channel }) => h("option", { value: channel }, channel)));
+$("#comparison").hidden = !report.comparisons.length;
 $("#view").hidden = !views.size;
 if (views.size) open(report.views[0][0]);

@@ -4,9 +4,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from edgets_runtime.offline.evaluation.comparison import for_a_report
 from edgets_runtime.offline.evaluation.findings import ReportTable, Wording, headline
 from edgets_runtime.offline.evaluation.run import Evaluation
 from edgets_runtime.offline.evaluation.views import MAX_CHANNELS
+from edgets_runtime.pages.comparison import COMPARISON
 from edgets_runtime.pages.page import build_page
 from edgets_runtime.tables import names
 
@@ -25,6 +27,9 @@ def render_report(evaluation: Evaluation, data: Sequence[Path]) -> bytes:
         notes += (f"Each stream shows {MAX_CHANNELS} channels, starting with those behind its alarms.",)
     if any(len(trial.series[stream].times) > most for stream in streams):
         notes += (f"Long lines are thinned to {most:,} points or fewer, which keep the extremes.",)
+    compared = for_a_report(findings.comparisons, findings.streams)
+    if len(compared) < len(findings.comparisons):
+        notes += (f"The machines are compared on the {len(compared)} sensors in which they differ most.",)
 
     zone = str(wording.zone).removeprefix("UTC") or "UTC"  # a browser takes +08:00, but not UTC+08:00
     engine = "{hash:.12}, {precision}, {backend} on {device}".format_map(trial.engine.describe())
@@ -38,10 +43,14 @@ def render_report(evaluation: Evaluation, data: Sequence[Path]) -> bytes:
         "notes": notes,
         "tables": [_table(table, wording) for table in findings.tables if table.rows],
         "charts": findings.charts,
+        "comparisons": compared,
         "views": [[stream, findings.view(stream, most)] for stream in streams],
     }
     return build_page(
-        f"{trial.engine.name}: evaluation", Path(__file__).with_name("report"), data=content
+        f"{trial.engine.name}: evaluation",
+        Path(__file__).with_name("report"),
+        shared=COMPARISON,
+        data=content,
     ).html
 
 
@@ -51,7 +60,7 @@ def _table(table: ReportTable, wording: Wording) -> dict[str, Any]:
     )
     links = [
         {key: float(row[key]) for key in ("start", "end", "threshold") if row.get(key) is not None}
-        | {key: row[key] for key in ("stream", "in_use") if key in row}
+        | {key: row[key] for key in ("stream", "channel", "in_use") if key in row}
         for row in table.rows[:MAX_ROWS]
     ]
     return {
