@@ -223,5 +223,5 @@ def _reaching(links: Array, back: int) -> tuple[Indices | slice, Indices | slice
     """The rows that have any link to the row `back` before them, and those rows. All, if most have one."""
     if 4 * np.count_nonzero(links) > len(links):
         return slice(back, None), slice(None, -back)
-    rows = links.reshape(len(links), -1).any(axis=1).nonzero()[0]
+    rows = np.flatnonzero(links.reshape(len(links), -1).any(axis=1))
     return rows, rows - back
