@@ -49,6 +49,12 @@ def render_engine(summary: dict[str, Any]) -> str:
     if derived := summary["derived"]:
         lines.append("derived channels:")
         lines += (f"  {each['name']:{width}}  {each.get('formula', each['kind'])}" for each in derived)
+    if lab := summary["lab"]:
+        lines.append(f"estimates {lab['name']}, {summary['details']['delay']:g} s before the lab, from:")
+        lines += (
+            f"  {name:{width}}  dead time {each['dead_time']:g} s, time constant {each['time_constant']:g} s"
+            for name, each in summary["details"]["responses"].items()
+        )
     if rules := summary["rules"]:
         lines.append(f"rules, which a site can override: {msgspec.json.encode(rules).decode()}")
     if neighbours := summary["details"].get("neighbours"):
