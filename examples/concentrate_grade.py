@@ -16,25 +16,27 @@ with tempfile.TemporaryDirectory() as temporary:
     run = edgets.train(
         "linear", history, task="estimate", target="silica", lab_delay="4h", out=folder / "run"
     )
-    events = []
+    events: list[edgets.Event] = []
     monitor = edgets.Monitor(edgets.export(run=run, out=folder / "grade.onnx"), on_event=events.append)
 
 for channel, response in monitor.engines[0].manifest.details["responses"].items():
     print(f"{channel}: dead time {response['dead_time'] / 60:.0f} min")
 
-labs = today.set_index("time").silica.dropna()
-labs.iloc[4] *= 10  # somebody slips a decimal point
-for row in today.itertuples():
-    if (drawn := row.time - LAB_DELAY) in labs:
+rows = today.to_dict("records")
+labs = {row["time"]: row["silica"] for row in rows[:: flotation.LAB_EVERY]}
+labs[rows[48]["time"]] *= 10  # somebody slips a decimal point
+for row in rows:
+    time, drawn = row["time"], row["time"] - LAB_DELAY
+    if drawn in labs:
         monitor.push({"stream": "line-1", "time": drawn, "values": {"silica": labs[drawn]}})
-    readings = {"feed": row.feed, "amine": row.amine, "air": row.air, "level": row.level}
-    [reply] = monitor.push({"stream": "line-1", "time": row.time, "values": readings})
+    readings = {name: row[name] for name in ("feed", "amine", "air", "level")}
+    [reply] = monitor.push({"stream": "line-1", "time": time, "values": readings})
     result = reply.results.get("grade")
-    if result and result["last_lab"] and row.time.minute == 0 and row.time.hour % 4 == 0:
+    if result and result["last_lab"] and time.minute == time.hour % 4 == 0:
         print(
-            f"{row.time:%H:%M}  {result['prediction']:.2f} ({result['lower']:.2f} to {result['upper']:.2f}), "
-            f"truly {row.grade:.2f}; the last lab value is {result['last_lab']:.2f}"
+            f"{time:%H:%M}  {result['prediction']:.2f} ({result['lower']:.2f} to {result['upper']:.2f}), "
+            f"truly {row['grade']:.2f}; the last lab value is {result['last_lab']:.2f}"
         )
     while events:
         if (event := events.pop(0)).end is None:
-            print(f"{row.time:%H:%M}  {event.details.get('summary', event.kind)}")
+            print(f"{time:%H:%M}  {event.details.get('summary', event.kind)}")

@@ -51,6 +51,12 @@ def test_a_file_gives_what_late_lab_values_do_however_they_are_batched(grade):
             assert edgets.score(grade, data)[key][9:].to_numpy(float) == expected
 
 
+def test_a_code_among_readings_is_no_lab_value(grade):
+    monitor = edgets.Monitor(grade)
+    monitor.push([each | {"values": each["values"] | {"silica": -9999}} for each in live(future(20))])
+    assert monitor.events()[0] == []
+
+
 def test_no_estimate_uses_a_lab_value_before_it_has_come(grade):
     table, changed = future(200), future(200)
     changed.loc[120, "silica"] += 0.3

@@ -47,7 +47,7 @@ def test_the_commands_take_a_lab_file_with_times_of_its_own(tmp_path, caplog):
         table[["time", *CHANNELS]].to_csv(tmp_path / f"{name}.csv", index=False)
         return tmp_path / f"{name}.csv", tmp_path / f"{name}-lab.csv"
 
-    sizes = ["epochs=2", "windows_per_epoch=128", "width=8", "remembered=64"]
+    sizes = ["epochs=2", "windows_per_epoch=128", "width=8"]
     trained = cli(
         *("train", "--model", "fusformer", "--task", "estimate", "--target", "silica", "--lab-delay", "4h"),
         *("--data", *files(past(), "past"), "--out", tmp_path / "run"),
@@ -82,7 +82,7 @@ def test_the_held_out_estimates_use_no_lab_value_that_had_yet_to_come(train):
     def weights(row):
         changed = table.copy()
         changed.loc[row, "silica"] += 0.5
-        return train(changed, settings={"refit": False}).module.network.weight.tolist()
+        return train(changed, settings={"refit": False}).module.network.ridge.slopes.tolist()
 
     assert weights(first_held_out) == weights(first_held_out - 12) != weights(first_held_out - 24)
 

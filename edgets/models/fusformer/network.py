@@ -11,6 +11,7 @@ from edgets.models.fusformer.attention import RelativeAttention
 from edgets.models.fusformer.config import Config
 from edgets.models.fusformer.highway import GaussianProcess
 from edgets.models.layers import feed_forward
+from edgets.models.linear.estimating import RobustRidge
 from edgets.tasks.model import Shape
 from edgets.tasks.regress.task import Sizes
 from edgets.training.settings import is_on
@@ -104,8 +105,13 @@ class FusFormer(nn.Module):
         self.covariate_embedding = nn.Linear(covariates, width)
         self.enrichment = StaticEnrichment(width, config.gate) if config.enrichment else nn.Identity()
         self.head = nn.Sequential(nn.Linear(2 * width, width), nn.ELU(), nn.Linear(width, 1))
-        features = 2 * shape.channels + covariates
-        self.highway = GaussianProcess(features, config.remembered) if config.highway else None
+        # A Gaussian process would recall a continuous process's past drift, which lab values correct better.
+        self.continuous = shape.task == "estimate"
+        self.highway: GaussianProcess | RobustRidge | None = None
+        if config.highway and self.continuous:
+            self.highway = RobustRidge(covariates)
+        elif config.highway:
+            self.highway = GaussianProcess(2 * shape.channels + covariates, config.remembered)
         self.register_buffer("spread", torch.ones(()))  # the size of what the highway leaves unexplained
 
     def forward(
@@ -140,6 +146,8 @@ class FusFormer(nn.Module):
         self, window: Tensor, length: Tensor, static: Tensor, categories: Tensor | None = None
     ) -> Tensor:
         """What the highway sees: each channel's mean and mean deviation, and the covariates."""
+        if self.continuous:
+            return static
         window = window.clamp(-_BOUND, _BOUND)
         shares = ((_positions(window, length) >= 0) / length[:, None].clamp(min=1))[..., None]
         # onnxslim would fold an unsqueeze into this sum, and so break the sum's other use.

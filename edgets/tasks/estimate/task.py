@@ -97,7 +97,8 @@ class Estimate(Task):
         request, settings, delay = setup.request, setup.settings, lab_delay_of(setup.request)
         history = read_history(table, request, settings.max_gap, settings.keep_labs)
         manifest, longest = history.manifest, _look_back(history, setup)
-        lags = find_lags(history, _split(history.labs, request.validation, delay)[0], longest)
+        cut = _first_held_out(history.labs, request.validation)
+        lags = find_lags(history, _split(history.labs, cut, delay)[0], longest)
         _report(lags, history, longest)
         window = max([min(_SHORTEST, longest), *(each.length for each in lags.values())])
         # A channel whose own lag does not show goes by that of the strongest.
@@ -107,7 +108,7 @@ class Estimate(Task):
         shape = Shape(task="estimate", channels=channels, window=window, horizon=1, details=sizes)
 
         labs = history.labs[history.age[history.labs.rows] >= window - 1]
-        training, held_out = _split(labs, request.validation, delay)
+        training, held_out = _split(labs, cut, delay)
         log.info("%d lab values, the last %d held out. Window %d.", len(labs), len(held_out), window)
         module = self._fit(setup, shape, taps, history, training, held_out)
         seconds = manifest.step / 1e6
@@ -159,7 +160,7 @@ class Estimate(Task):
 
         job = BatchJob(
             **vars(setup.job),
-            training=examples(training[training.drawn.argsort(kind="stable")]),
+            training=examples(training),
             validation=None if held_out is None else examples(held_out),
         )
         setup.model.fit(module.network, setup.config, shape, stage(job, "refit") if held_out is None else job)
@@ -179,23 +180,28 @@ def _look_back(history: History, setup: Setup) -> int:
     return window
 
 
-def _split(labs: Labs, share: float, delay: float) -> tuple[Labs, Labs]:
-    """Hold out the newest. Those that had not come when the first of them was drawn are in neither part."""
+def _first_held_out(labs: Labs, share: float) -> int:
+    """The time from which lab values are held out."""
     if len(labs) < _LEAST_LABS:
         raise DataError(
             f"Training needs at least {_LEAST_LABS} lab values that were drawn while the process ran and had "
-            f"a whole window of readings. The data has {len(labs)}. Check that the two share their times "
-            "(--timezone) and streams, or give more data."
+            f"readings. The data has {len(labs)}. Check that the two share their times (--timezone) and "
+            "streams, or give more data."
         )
     if np.ptp(labs.values) == 0:
         raise DataError("Every lab value is the same, so there is nothing to learn.")
-    cut = np.sort(labs.drawn)[-max(1, round(len(labs) * share))]
-    training, held_out = labs[(labs.drawn < cut) & (labs.drawn + delay * 1e6 <= cut)], labs[labs.drawn >= cut]
+    return int(np.sort(labs.drawn)[-max(1, round(len(labs) * share))])
+
+
+def _split(labs: Labs, cut: int, delay: float) -> tuple[Labs, Labs]:
+    """The lab values that had come by the time `cut`, and those that were drawn from then on."""
+    training = labs[(labs.drawn < cut) & (labs.drawn + delay * 1e6 <= cut)]
+    held_out = labs[labs.drawn >= cut]
     if min(len(training), len(held_out)) < _LEAST_PART:
         raise DataError(
-            f"--validation {share:g} holds out {len(held_out)} lab values, and {len(training)} had come "
-            f"before them. Each part needs at least {_LEAST_PART}. Choose a share nearer to 0.2, and check "
-            "--lab-delay."
+            f"{len(held_out)} lab values are held out, and {len(training)} had come before them. Each part "
+            f"needs at least {_LEAST_PART}. Give a --validation nearer to 0.2 or a shorter --window, and "
+            "check --lab-delay."
         )
     return training, held_out
 

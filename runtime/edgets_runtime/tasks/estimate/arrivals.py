@@ -54,7 +54,9 @@ class Arrivals:
         target, (values, sent) = self.names.names[0], batch.readings(self.names)
         sent = np.ones(values.shape, bool) if sent is None else sent
         alone = sent[:, 0] & ~np.isfinite(batch.readings(self._readings)[0]).any(axis=1)
-        given = np.isfinite(values[:, 0]) | np.isin(batch.places, list(replies.dropped.get(target, ())))
+        # Among readings, a code only says that the row has no lab value.
+        coded = alone & np.isin(batch.places, list(replies.dropped.get(target, ())))
+        given = np.isfinite(values[:, 0]) | coded
         for place in batch.places[alone & ~given].tolist():
             replies.errors[place] = f"it has no readings, and no number for {target}"
         no_news = values[:, 1] == 0  # a PLC that has had no lab value since it started
