@@ -149,12 +149,13 @@ def export(
     precision: str = "fp32",
     step: bool = False,
     rules: Mapping[str, object] | None = None,
+    sister: str | None = None,
 ) -> Path:
     """Export the run in `run`, or in `runs/<model>`, and return the engine: `out`, or `<model>.<format>`.
 
     With the format "triton", `out` is the model repository, `model_repository` by default.
     The format "step" is a whole detector for a gateway, `<model>.step.onnx`, with its `rules` built in.
-    `step` gives Triton that graph, as a sequence model.
+    `step` gives Triton that graph, as a sequence model. Of a sister engine, it is for the one `sister`.
     """
     with needs_extra("train", "Exporting"):
         from edgets.pipeline.runs import load_run
@@ -175,7 +176,7 @@ def export(
         suffix = "step.onnx" if format == "step" else format
         path = target = Path(f"{name}.{suffix}" if out is None else out)
     manifest = trained.record.manifest
-    export_engine(trained.module, trained.examples, manifest, target, format, precision, step, rules)
+    export_engine(trained.module, trained.examples, manifest, target, format, precision, step, rules, sister)
     return path
 
 

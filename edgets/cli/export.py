@@ -20,6 +20,7 @@ from edgets.models import AUTO, NAMES
     help="A step graph is a whole detector, for a gateway with no Python.",
 )
 @click.option("--step", is_flag=True, help="With --format triton: the step graph, as a sequence model.")
+@click.option("--sister", metavar="NAME", help="The machine that a sister engine's step graph is for.")
 @pairs_option("--rule", "rules", "An alarm rule to build into a step graph, such as on_delay=30.")
 @click.option(
     "--precision",
