@@ -48,7 +48,7 @@ def test_an_operator_follows_a_commissioning_and_starts_it_again(serve, page, en
     expect(page.locator("#counts")).to_have_text("Commissioning 1Normal 1")
     expect(page.locator("#heading")).to_contain_text(re.compile(r"Commissioning: 24\.\d h of 4 d of running"))
     button(page, "Compare").click()
-    expect(page.locator('.ranking [aria-current="true"] .note')).to_have_text("commissioning")
+    expect(page.locator('.ranking [aria-current="true"] .name')).to_have_text("new *")
 
     served.monitor.push(samples(NEW[DAY + 3 :], "new"))
     expect(page.locator(".row .state").first).to_have_text("New · Unlike its sisters")
@@ -100,6 +100,12 @@ def test_an_evaluation_says_how_long_each_machine_was_commissioned(engine_path, 
     assert (new["unusual"], newer["unusual"], newer["end"]) == ([BEARING], None, None)
     assert found["metrics"]["time_commissioning"] == pytest.approx(6 * 86_400, rel=0.1)
     assert found["metrics"]["alarms"] == 0
+    means = {
+        row["stream"]: row["difference"]
+        for row in found["tables"]["differences"]
+        if row["channel"] == BEARING
+    }
+    assert means == pytest.approx({"g-1": 0, "new": 0, "newer": 2}, abs=0.4)  # the sisters' mean is -2
     verdict = " ".join(found["verdict"])
     assert re.search(
         r"new spent [34][\d.]* d in commissioning, which is (49|50|48)\.\d% of its time", verdict

@@ -55,7 +55,7 @@ class ComparisonReader:
         trend = self._history.trend(stream, *self._range, 4 * PERIODS)
         times, residual = trend.times / 1e6, trend.columns.get(self._column)
         values = residual.mean if residual else np.full(len(times), np.nan)
-        return Differences(stream, times, values, "commissioning" if stream in self._commissioning else None)
+        return Differences(stream, times, values, stream in self._commissioning)
 
     def comparison(self, machines: list[Differences]) -> Comparison:
         return compare(self._sensor, machines, self._step, self._total)

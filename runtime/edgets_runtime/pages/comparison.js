@@ -75,13 +75,12 @@ class ComparisonChart extends Charts {
     const longest = Math.max(band, ...[...means.values()].map(Math.abs)) || 1;
     const ranked = machines.toSorted((one, other) => (means.get(other) ?? -Number.MAX_VALUE) - (means.get(one) ?? -Number.MAX_VALUE));
     show(this.ranking, ranked.map((each) => {
-      const { stream, note } = each;
+      const { stream, commissioning } = each;
       return h(`button${each === this.named ? ".named" : ""}`,
         { "data-key": stream, "data-action": "openSister", "data-stream": stream, "aria-current": String(each === this.own) },
-        h("span.name", stream),
+        h("span.name", stream, commissioning && " *"),
         h("span.bar", h("i")),
-        h("span.value", means.get(each) == null ? "no data" : this.text(means.get(each))),
-        note && h("span.note.muted", note));
+        h("span.value", means.get(each) == null ? "no data" : this.text(means.get(each))));
     }));
     ranked.forEach((each, index) => {
       const width = (50 * means.get(each)) / longest; // the page's policy allows no style attribute
@@ -90,6 +89,7 @@ class ComparisonChart extends Charts {
     show(this.caption,
       `Each point is a mean over ${this.clock ? duration(period) : `${number(period)} row${period === 1 ? "" : "s"}`}. `,
       `Below is each machine's mean over the time shown${unit ? `, in ${unit}` : ""}. Point at one to trace it, or click to open it.`,
+      machines.some((each) => each.commissioning) && " * In commissioning, so its own level is not yet allowed for.",
       total > machines.length && h("b", ` These are ${machines.length} of ${number(total)} machines.`));
   }
 

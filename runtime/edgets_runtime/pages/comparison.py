@@ -28,13 +28,13 @@ class Differences(NamedTuple):
     """What one machine's sensor read less what was expected of it, in order of time. NaN where unknown.
 
     Attributes:
-        note: Why its differences may not be like the others'.
+        commissioning: Its own levels are still being learned, so its differences include them.
     """
 
     stream: str
     times: Floats
     values: Floats
-    note: str | None = None
+    commissioning: bool = False
 
 
 class Sister(msgspec.Struct):
@@ -42,7 +42,7 @@ class Sister(msgspec.Struct):
 
     stream: str
     values: list[float]
-    note: str | None
+    commissioning: bool
 
 
 class Comparison(msgspec.Struct):
@@ -88,5 +88,5 @@ def compare(sensor: Sensor, machines: Sequence[Differences], step: float, total:
         means = sums / np.where(counts, counts, np.nan)
         if sensor.band > 0:
             means = means.round(_DIGITS - math.floor(math.log10(sensor.band)))
-        sisters.append(Sister(each.stream, means.tolist(), each.note))
+        sisters.append(Sister(each.stream, means.tolist(), each.commissioning))
     return Comparison(*sensor, (periods * period).tolist(), period, sisters, total)

@@ -1,6 +1,6 @@
 """Each sensor's difference from expected, on all the machines of a table together."""
 
-from collections.abc import Container, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,22 +17,19 @@ _REPORTED = 2400  # lines, of about 1.5 kB each
 _SENSOR, _UNIT = Field("channel", "Sensor", "text"), Field("unit", "Unit", "text")
 
 
-def comparisons(trial: Trial, tracks: Sequence[Track], commissioned: Container[str]) -> list[Comparison]:
-    """One for each sensor that has expected values on two machines. Where they differ most comes first."""
+def comparisons(
+    trial: Trial, tracks: Sequence[Track], commissioned: Mapping[str, float | None]
+) -> list[Comparison]:
+    """One for each sensor that has expected values on two machines. Where they differ most comes first.
+
+    `commissioned` has the time at which each new machine's commissioning ended, or None if it never did.
+    """
     found = []
     tracks = [each for each in tracks if len(each.expected)]
     for number, channel in enumerate(trial.manifest.channels if len(tracks) > 1 else ()):
         if number in trial.runner.details.conditions or channel.name not in trial.table.channels:
             continue
-        machines = [
-            Differences(
-                each.series.name,
-                each.series.times,
-                trial.readings(each.series, channel.name) - each.by_row(each.expected[number], np.nan),
-                "with its commissioning" if each.series.name in commissioned else None,
-            )
-            for each in tracks
-        ]
+        machines = [_differences(trial, each, number, commissioned) for each in tracks]
         sensor = Sensor(channel.name, channel.unit, trial.runner.details.band[number])
         found.append(compare(sensor, machines, trial.step, len(trial.series)))
     return sorted((each for each in found if len(_means(each)) > 1), key=_spread, reverse=True)
@@ -80,6 +77,18 @@ def comparison_tables(found: Sequence[Comparison]) -> list[ReportTable]:
             rows,
         ),
     ]
+
+
+def _differences(
+    trial: Trial, track: Track, number: int, commissioned: Mapping[str, float | None]
+) -> Differences:
+    """A finished commissioning is left out, or a machine's harmless offset would rank it first."""
+    name, times = track.series.name, track.series.times
+    readings = trial.readings(track.series, trial.manifest.names[number])
+    values, end = readings - track.by_row(track.expected[number], np.nan), commissioned.get(name, -np.inf)
+    if end is None:
+        return Differences(name, times, values, commissioning=True)
+    return Differences(name, times[times > end], values[times > end])
 
 
 def _means(comparison: Comparison) -> dict[str, float]:

@@ -128,7 +128,7 @@ def evaluate(trial: Trial) -> Findings:
         trial.notes.add("F1 and the false-alarm rate go by labelled rows, so a warning counts against them.")
     faults, alarms = _faults_table(tracks, limited, sensors), _alarms_table(trial, tracks)
     new = Commissionings(trial, tracks)
-    compared = comparisons(trial, tracks, new.rows)
+    compared = comparisons(trial, tracks, {name: row["end"] for name, row in new.rows.items()})
     return Findings(
         verdict=[
             *detector_verdict(trial, tracks, engine, baseline, faults.rows, alarms.rows),
