@@ -6,6 +6,7 @@ from pathlib import Path
 
 import edgets
 from edgets.demo import flotation
+from edgets_runtime.alarms.events import Event
 
 LAB_DELAY = timedelta(hours=4)
 line = flotation.simulate(31 * 144, seed=0, start=datetime(2026, 1, 1, tzinfo=timezone.utc))
@@ -16,7 +17,7 @@ with tempfile.TemporaryDirectory() as temporary:
     run = edgets.train(
         "linear", history, task="estimate", target="silica", lab_delay="4h", out=folder / "run"
     )
-    events: list[edgets.Event] = []
+    events: list[Event] = []
     monitor = edgets.Monitor(edgets.export(run=run, out=folder / "grade.onnx"), on_event=events.append)
 
 for channel, response in monitor.engines[0].manifest.details["responses"].items():

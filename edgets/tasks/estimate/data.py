@@ -11,7 +11,7 @@ from torch import Tensor
 
 from edgets.training.request import Request
 from edgets.training.series import describe_table
-from edgets_runtime.core.arrays import Flags, Floats, Indices, Integers
+from edgets_runtime.core.arrays import Flags, Floats, Indices, Integers, any_in_row
 from edgets_runtime.core.errors import ConfigError, DataError
 from edgets_runtime.core.running import RunningRules
 from edgets_runtime.engines.manifest import Manifest
@@ -87,7 +87,7 @@ def read_history(table: Table, request: Request, max_gap: int, keep_labs: bool) 
     if made := {target, *others} & {each for own in request.signals.sources.values() for each in own}:
         raise ConfigError(f"No channel can be made from {min(made)}: its values come too late.")
     process = _without(table, [target, *others])
-    has_readings = np.isfinite(process.values).any(axis=1)
+    has_readings = any_in_row(np.isfinite(process.values))
     process = _rows(process, has_readings)
 
     manifest = describe_table(process, "estimate", max_gap)

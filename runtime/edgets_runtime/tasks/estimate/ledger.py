@@ -144,7 +144,7 @@ class Ledger(Stored):
         """Take a row's output. Return the lab values that have come due, and were compared with one."""
         if self.now is not None and time < self.now:
             self._restart()
-        timing, times, compared = self._timing, self._times, []
+        timing, times, compared = self._timing, self._times, list[Lab]()
         self.now, self.age = time, self.age + steps * timing.step
         while self._waiting and self._waiting[0].drawn + timing.delay <= time:
             compared += filter(None, [self._count(self._waiting.pop(0))])
