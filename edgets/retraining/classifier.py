@@ -65,8 +65,8 @@ def train_classifier(
         engine = labelled_detector(request.state_dir)
     else:
         assert data is not None
-        table = _read(data, roles, None, beside_log=True)
-        return train_and_save(request, _labelled(table, [], labels, labels_for, roles, data))
+        read = _read(data, roles, None, beside_log=True)
+        return train_and_save(request, _labelled(read, [], labels, labels_for, roles, data))
 
     with closing(engine):
         if any((request.compute, request.angle, request.counter, request.sampling)):

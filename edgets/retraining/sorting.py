@@ -33,7 +33,7 @@ class Sorted:
         values: The readings as the machine would give them today, with every accepted change fully grown.
         accepted: The acceptances that say what those changes are.
         normal: [rows], away from any fault and from any alarm that was neither accepted nor false.
-        held_out: [rows], one stretch of time, on which the new engine does not train.
+        held_out: [rows], one stretch of time less its false alarms, on which the new engine does not train.
         confirmed: [rows], a fault that people have confirmed.
         unconfirmed: [rows], any other alarm that has ended and was not accepted.
         false_alarms: The rows of each alarm that people have labelled false, and that no fault is near.
@@ -106,7 +106,7 @@ def sort_rows(readings: Readings, logged: Flags, engine: Engine) -> Sorted:
     held_out, own = np.zeros(len(times), bool), np.flatnonzero(normal & readings.on_box)
     if len(own):
         first, last = (own[int(share * len(own))] for share in _HELD_OUT)
-        held_out[first:last] = True
+        held_out[first:last] = ~_near(times, false, margin)[first:last]
     return Sorted(
         readings=readings,
         values=values,

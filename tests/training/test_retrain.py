@@ -159,10 +159,11 @@ def test_an_accepted_change_is_levelled_and_an_undone_one_is_left_out(box, tmp_p
 
 def test_a_false_alarm_is_learned_and_a_labelled_fault_is_not(box, tmp_path):
     monitor = box()
-    monitor.push(pump_samples(2000, faults=[SHAKING, Fault("hot", 1800, 200, 1, {HOT: 5})]))
+    monitor.push(pump_samples(2000, faults=[SHAKING, Fault("hot", 1300, 700, 1, {HOT: 5})]))
     for event, label in zip(events_of(monitor, "anomaly"), ("sensor fault", "false alarm"), strict=True):
         monitor.label(event.id, label)
     engine, rows = sorted_rows(tmp_path)
+    assert not rows.held_out[1300:].any()
     assert (rows.normal[1000:].all(), rows.confirmed[610:750].all(), rows.standing) == (True, True, [])
     assert (
         figure("\n".join(compare(engine, engine, [rows], {}).lines()), "False alarms repeated")

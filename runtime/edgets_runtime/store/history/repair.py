@@ -110,7 +110,9 @@ def _copies(listed: Listed, pages: Pages, starts: list[int]) -> Iterator[tuple[A
 
 
 def _in_tables(old: Archive) -> dict[int, _Found]:
-    layouts = dict(_agreed(old, "SELECT id, body FROM layouts", ("id", "body"), (int, bytes)))
+    layouts: dict[int, bytes] = dict(
+        _agreed(old, "SELECT id, body FROM layouts", ("id", "body"), (int, bytes))
+    )
     names: defaultdict[tuple[int, int], dict[int, str]] = defaultdict(dict)
     query, orders = "SELECT name, layout, number FROM streams", ("name, layout", "layout, number")
     for name, layout, number in _agreed(old, query, orders, (str, int, int)):

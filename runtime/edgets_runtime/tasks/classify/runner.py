@@ -14,7 +14,17 @@ from edgets_runtime.alarms.actions import last_label
 from edgets_runtime.alarms.changes import Changes
 from edgets_runtime.alarms.events import Event, EventLog
 from edgets_runtime.alarms.rules import Positive, Rules
-from edgets_runtime.core.arrays import Array, Flags, Floats, Indices, Integers, Objects, objects, some
+from edgets_runtime.core.arrays import (
+    Array,
+    Flags,
+    Floats,
+    Indices,
+    Integers,
+    Objects,
+    any_in_row,
+    objects,
+    some,
+)
 from edgets_runtime.core.by_stream import ByStream
 from edgets_runtime.core.clock import parse_time
 from edgets_runtime.core.codec import Migration
@@ -326,7 +336,7 @@ class Classify(WindowRunner[Namings]):
         for first in range(0, len(looks), self.batch):
             part = looks[first : first + self.batch]
             embeddings = self.run(np.array([each.window for each in part]))["embedding"]
-            if some(finite := np.isfinite(embeddings).all(axis=1)):
+            if some(finite := ~any_in_row(~np.isfinite(embeddings))):
                 for look, naming in zip(
                     compress(part, finite), self._classifier.name(embeddings[finite]), strict=True
                 ):
