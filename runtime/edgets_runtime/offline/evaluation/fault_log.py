@@ -23,6 +23,7 @@ from edgets_runtime.tables.times.dates import DoubtfulDates
 from edgets_runtime.tables.times.finding import find_times
 from edgets_runtime.tables.times.reading import DOUBTFUL, NO_TIME, ZONED
 from edgets_runtime.tables.times.stamps import parse_stamp
+from edgets_runtime.tables.writer import safe_cell
 from edgets_runtime.tables.zones import find_zone, to_utc
 
 _WHAT = r"(actual|fault|failure|event|outage|downtime|alarm)?(date)?(time)?"
@@ -93,6 +94,7 @@ def read_fault_log(
     column = _called(spare, given.stream_column) or _called(spare, found.stream_column)
     streams = take(column)
     labels = take(_called(spare, found.label_column, names.LABEL, _DESCRIPTION))
+    labels = [each[1:] if safe_cell(each[1:]) == each else each for each in labels]  # as edgets exports them
     part, known = _called(spare, None, _PART), machines or Machines()
     if column is None:  # a file may be named after a part, but a stream is a machine
         column = known.find_column({key: own for key, own in spare.items() if known.streams or key != part})
