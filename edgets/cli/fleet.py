@@ -33,6 +33,10 @@ def command() -> None:
 @model_options
 @data_option
 @click.option("--out", type=PATH, default="fleet", help="The fleet's folder.")
+@click.option("--sisters", is_flag=True, help="All assets are like machines, which share one detector.")
+@click.option(
+    "--group", multiple=True, metavar="NAME=ASSETS", help='Only these are sisters, as in "pumps=P-*,spare".'
+)
 @click.option("--triton", is_flag=True, help="Also write a Triton model repository there.")
 @_address_option
 @_workers_option
@@ -40,18 +44,21 @@ def command() -> None:
 def train(
     data: list[Path],
     out: Path,
+    sisters: bool,
+    group: tuple[str, ...],
     triton: bool,
     address: str | None,
     workers: int | None,
     roles: Roles,
     **options: Any,
 ) -> None:
-    """Train and export an engine for each asset, and write a site.toml."""
+    """Train and export an engine for each asset or group of sisters, and write a site.toml."""
     with _interruptible(), Cluster(address, workers) as cluster:
         with needs_extra("train", "Training"):
+            from edgets.fleet.groups import parse_groups
             from edgets.fleet.training import train_fleet
 
-        summary = train_fleet(data, roles, options, out, cluster, triton)
+        summary = train_fleet(data, roles, options, out, cluster, triton, parse_groups(group, sisters))
     _finish(summary, out)
 
 

@@ -44,7 +44,9 @@ def _file(asset: str, paths: Sequence[Path], roles: Roles) -> File:
         raise DataError(f"Cannot read {paths[0]}: {error.strerror}.") from error
 
 
-def by_stream(chunks: Iterable[Table], spool: Spool, needed: Mapping[str, Collection[str]] = {}) -> Assets:
+def by_stream(
+    chunks: Iterable[Table], spool: Spool, needed: Callable[[str], Collection[str]] = lambda asset: ()
+) -> Assets:
     """Sort the rows of `chunks` into `spool`. An asset keeps the columns that it fills or has as `needed`."""
     places: dict[str, list[int]] = {}
     like, count = None, 0
@@ -57,7 +59,7 @@ def by_stream(chunks: Iterable[Table], spool: Spool, needed: Mapping[str, Collec
 
     def fetch(asset: str) -> Rows:
         assert like is not None
-        return Rows(_table(join([spool[place] for place in places[asset]]), like, needed.get(asset, ())))
+        return Rows(_table(join([spool[place] for place in places[asset]]), like, needed(asset)))
 
     return {asset: partial(fetch, asset) for asset in sorted(places)}
 

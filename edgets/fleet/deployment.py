@@ -5,7 +5,7 @@ import logging
 import shutil
 
 from edgets.fleet.folder import Folder
-from edgets.fleet.naming import pattern, printable
+from edgets.fleet.naming import printable
 from edgets_export import triton
 from edgets_runtime.core.errors import ConfigError
 from edgets_runtime.core.files import write_whole
@@ -45,7 +45,7 @@ def write_site(folder: Folder) -> None:
             entries.append(f"# Not watched, since it failed: {printable(asset)}")
         else:
             path = folder.output(asset).relative_to(folder.path).as_posix()
-            streams = json.dumps([pattern(asset)], ensure_ascii=False)  # of printable text, this is TOML too
+            streams = json.dumps(record.streams, ensure_ascii=False)  # of printable text, this is TOML too
             entries.append(f'[[engines]]\npath = "{path}"\nstreams = {streams}')
     text = before + "\n\n".join([_BEGIN, *entries, _END]) + after
     write_whole(folder.path / SITE, text.encode("utf-8", "surrogateescape"))

@@ -10,7 +10,7 @@ from typing import Literal
 import msgspec
 from filelock import FileLock, Timeout
 
-from edgets.fleet.naming import file_stem
+from edgets.fleet.naming import file_stem, matches, pattern
 from edgets_runtime.core.errors import ConfigError, RunError
 from edgets_runtime.core.files import write_whole
 from edgets_runtime.core.formats import decode_versioned
@@ -31,7 +31,7 @@ class _Mark(msgspec.Struct):
 
 
 class Record(msgspec.Struct, frozen=True, kw_only=True):
-    """What became of one asset, by which a later run knows whether its work is done.
+    """What became of one asset or group of sisters, by which a later run knows whether its work is done.
 
     Attributes:
         error: Why the last run left the asset with no output to use. The rest is then of an earlier run.
@@ -39,6 +39,7 @@ class Record(msgspec.Struct, frozen=True, kw_only=True):
         sha256: Of the output.
         facts: The asset's cells in the summary.
         notes: The warnings that `train` or `score` would have printed.
+        group: For sisters, the patterns of their names.
     """
 
     asset: str
@@ -47,6 +48,12 @@ class Record(msgspec.Struct, frozen=True, kw_only=True):
     sha256: str = ""
     facts: Facts = {}
     notes: tuple[str, ...] = ()
+    group: tuple[str, ...] = ()
+
+    @property
+    def streams(self) -> tuple[str, ...]:
+        """The patterns of those that its engine watches."""
+        return self.group or (pattern(self.asset),)
 
 
 class Folder:
@@ -94,6 +101,9 @@ class Folder:
     def output(self, asset: str) -> Path:
         return self.path / self.holds / (file_stem(asset) + _SUFFIXES[self.holds])
 
+    def record_path(self, asset: str) -> Path:
+        return self.path / "records" / f"{file_stem(asset)}.json"
+
     def intact_output(self, asset: str) -> bytes | None:
         """The output, if it is still the one that the record tells of."""
         path, record = self.output(asset), self.records.get(asset)
@@ -105,9 +115,24 @@ class Folder:
     def usable(self) -> list[str]:
         return sorted(asset for asset, record in self.records.items() if not record.error)
 
+    def record_for(self, asset: str) -> Record | None:
+        """That of the asset's own engine, or else of its group's."""
+        if (own := self.records.get(asset)) is not None and not own.group:
+            return own
+        return next((each for each in self.records.values() if matches(asset, each.group)), None)
+
+    def retire(self, asset: str) -> None:
+        """Take an output out of use for good. Its file stays."""
+        self.record_path(asset).unlink(missing_ok=True)
+        del self.records[asset]
+
     def keep(self, record: Record, output: bytes) -> None:
         write_whole(self.output(record.asset), output)
         self._write(msgspec.structs.replace(record, sha256=hashlib.sha256(output).hexdigest()))
+
+    def set_group(self, asset: str, group: tuple[str, ...]) -> None:
+        if group != (record := self.records[asset]).group:
+            self._write(msgspec.structs.replace(record, group=group))
 
     def set_error(self, asset: str, error: str | None) -> None:
         """An earlier engine stays, so that undoing a mistake costs no training. Earlier scores do not."""
@@ -118,7 +143,7 @@ class Folder:
             self.output(asset).unlink(missing_ok=True)
 
     def _write(self, record: Record) -> None:
-        write_whole(self.path / "records" / f"{file_stem(record.asset)}.json", _json(record))
+        write_whole(self.record_path(record.asset), _json(record))
         self.records[record.asset] = record
 
 

@@ -3,6 +3,8 @@
 import hashlib
 import re
 import unicodedata
+from collections.abc import Iterable
+from fnmatch import fnmatchcase
 
 from edgets_runtime.samples.sample import MAX_NAME_LENGTH, stream_of
 
@@ -25,6 +27,11 @@ def file_stem(asset: str) -> str:
 def pattern(asset: str) -> str:
     """The shell pattern that matches this name alone."""
     return re.sub(r"[*?\[]", r"[\g<0>]", asset)
+
+
+def matches(asset: str, patterns: Iterable[str]) -> bool:
+    """As `serve` routes a stream to an engine."""
+    return any(fnmatchcase(asset, each) for each in patterns)
 
 
 def name_fault(asset: str) -> str | None:

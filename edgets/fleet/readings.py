@@ -1,16 +1,19 @@
-"""One asset's data, in the two forms in which it travels to a worker."""
+"""The data of an asset or a group of them, in the forms in which it travels to a worker."""
 
 import hashlib
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import msgspec
+import numpy as np
 
 from edgets_runtime.core.errors import DataError
 from edgets_runtime.core.roles import Roles
 from edgets_runtime.core.signals import Sensor
+from edgets_runtime.tables import names
+from edgets_runtime.tables.blocks import filled
 from edgets_runtime.tables.reader import read_table
 from edgets_runtime.tables.table import Table
 
@@ -76,3 +79,52 @@ class Rows:
 
 
 Readings = File | Rows
+
+
+@dataclass(frozen=True)
+class Sisters:
+    """The data of a group's `members`, by their names."""
+
+    members: Mapping[str, Readings]
+
+    def digest(self) -> str:
+        digests = {name: readings.digest() for name, readings in self.members.items()}
+        return hashlib.sha256(msgspec.json.encode(digests, order="sorted")).hexdigest()
+
+    def table(self) -> Table:
+        """With a stream for each member. They must have the same columns, in any order."""
+        tables = {name: self.members[name].table() for name in sorted(self.members)}
+        (first, like), all_tables = next(iter(tables.items())), list(tables.values())
+        for name, table in tables.items():
+            if differing := _columns(table) ^ _columns(like):
+                raise DataError(
+                    f"Sisters have the same columns and units, but only one of {first} and {name} has "
+                    f"{names.listed(sorted(differing))}. Leave that out with --ignore, or change the --group."
+                )
+        times = [each.times for each in all_tables if each.times is not None]
+        labels = [filled("", len(each)) if each.labels is None else each.labels for each in all_tables]
+        return replace(
+            like,
+            values=np.concatenate(
+                [each.values[:, list(map(each.channels.index, like.channels))] for each in all_tables]
+            ),
+            times=np.concatenate(times) if times else None,
+            streams=np.concatenate([filled(name, len(table)) for name, table in tables.items()]),
+            labels=np.concatenate(labels) if any(each.labels is not None for each in all_tables) else None,
+            text={
+                name: np.concatenate([each.text[name] for each in all_tables])
+                for name in like.roles.categorical
+            },
+            codes={
+                name: tuple(dict.fromkeys(code for each in all_tables for code in each.codes.get(name, ())))
+                for name in like.channels
+            },
+            states=frozenset().union(*(each.states for each in all_tables)),
+            notes=tuple(f"{name}: {note}" for name, table in tables.items() for note in table.notes),
+            problems=tuple(f"{name}: {each}" for name, table in tables.items() for each in table.problems),
+        )
+
+
+def _columns(table: Table) -> set[str]:
+    channels = {f"{name} in {table.units[name]}" if name in table.units else name for name in table.channels}
+    return channels if table.times is None else channels | {"times"}

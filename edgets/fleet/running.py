@@ -11,7 +11,8 @@ import msgspec
 
 from edgets.fleet.cluster import Cluster, Lost
 from edgets.fleet.folder import Folder, Record
-from edgets.fleet.naming import name_fault, printable
+from edgets.fleet.groups import NO_GROUPS, Groups
+from edgets.fleet.naming import matches, name_fault, printable
 from edgets.fleet.summary import Summary
 from edgets.fleet.worker import Made, Work, attempt
 from edgets_runtime.core.errors import ConfigError, EdgetsError
@@ -49,8 +50,14 @@ def data_files(data: Sequence[Path], out: Path) -> list[Path]:
 
 
 def run_assets(
-    assets: Collection[str], job_of: Callable[[str], Job], work: Work, folder: Folder, cluster: Cluster
+    assets: Collection[str],
+    job_of: Callable[[str], Job],
+    work: Work,
+    folder: Folder,
+    cluster: Cluster,
+    groups: Groups = NO_GROUPS,
 ) -> Summary:
+    """Some of the `assets` may be `groups` of sisters. Their members' own engines are retired."""
     summary = Summary(folder, assets)
     errors = {asset: _what_is_left(asset, job_of, folder) for asset in assets}
     waiting = [asset for asset, error in errors.items() if error == _UNFINISHED]
@@ -74,6 +81,12 @@ def run_assets(
         # Outputs that are out of date are marked before any work, so that not even a kill leaves one in use.
         for asset, error in errors.items():
             folder.set_error(asset, error)
+            folder.set_group(asset, groups.get(asset, ()))
+        patterns = [each for group in groups.values() for each in group]
+        for asset, record in list(folder.records.items()):
+            if asset not in errors and not record.group and matches(asset, patterns):
+                log.warning("The engine of %s is retired, since its group now watches it.", asset)
+                folder.retire(asset)
         for asset in folder.usable():
             if asset not in errors and folder.intact_output(asset) is None:
                 folder.set_error(asset, f"{folder.output(asset)} is missing or changed. Give its data again.")
@@ -85,6 +98,7 @@ def run_assets(
                     fingerprint=fingerprints[asset],
                     facts=answer.facts,
                     notes=tuple(map(printable, answer.notes)),
+                    group=groups.get(asset, ()),
                 )
                 folder.keep(record, answer.output)
                 summary.made.add(asset)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from edgets.fleet.assets import Assets, by_file, by_stream, has_column
 from edgets.fleet.cluster import Cluster
-from edgets.fleet.folder import Folder
+from edgets.fleet.folder import Folder, Record
 from edgets.fleet.running import Job, data_files, run_assets
 from edgets.fleet.summary import Summary
 from edgets.fleet.worker import score_asset
@@ -37,39 +37,48 @@ def score_fleet(
 
     files, folder = data_files(data, out), Folder(out, "scores")
     with folder.writing(), closing(Spool()) as spool:
-        assets = _assets(files, roles, {asset: fleet.output(asset) for asset in intact}, spool)
-        if absent := [asset for asset in intact if asset not in assets]:
+        assets = _assets(files, roles, fleet, intact, spool)
+        used = {record.asset for record in map(fleet.record_for, assets) if record}
+        if absent := [asset for asset in intact if asset not in used]:
             log.warning("Assets that have an engine, but no rows in this data: %s.", names.listed(absent))
 
         def job_of(asset: str) -> Job:
-            engine, readings = _engine(fleet, asset), assets[asset]()
-            recipe = [readings.digest(), fleet.records[asset].sha256, rules, version("edgets")]
-            return Job(recipe, (readings, asset, fleet.output(asset).name, engine, rules))
+            (record, engine), readings = _engine(fleet, asset), assets[asset]()
+            recipe = [readings.digest(), record.sha256, rules, version("edgets")]
+            return Job(recipe, (readings, asset, fleet.output(record.asset).name, engine, rules))
 
         return run_assets(assets, job_of, score_asset, folder, cluster)
 
 
-def _engine(fleet: Folder, asset: str) -> bytes:
-    if (record := fleet.records.get(asset)) is None:
+def _engine(fleet: Folder, asset: str) -> tuple[Record, bytes]:
+    if (record := fleet.record_for(asset)) is None:
         raise EngineError(f"{fleet.path} has no engine for this asset. Check its name, or train it.")
     if record.error:
         raise EngineError(f"It has no engine, since its training failed: {record.error}")
-    if (engine := fleet.intact_output(asset)) is None:
-        raise EngineError(f"{fleet.output(asset)} is missing or changed. Run `edgets fleet train` again.")
-    return engine
+    if (engine := fleet.intact_output(record.asset)) is None:
+        raise EngineError(
+            f"{fleet.output(record.asset)} is missing or changed. Run `edgets fleet train` again."
+        )
+    return record, engine
 
 
-def _assets(files: Sequence[Path], roles: Roles, engines: Mapping[str, Path], spool: Spool) -> Assets:
+def _assets(
+    files: Sequence[Path], roles: Roles, fleet: Folder, intact: Sequence[str], spool: Spool
+) -> Assets:
     """By the stream column that is given, or that the engines remember if the data has it. Else by file."""
     channels, each_roles, sensors = {}, [], dict[str, Sensor]()
-    for asset, path in engines.items():
+    for asset in intact:
         with suppress(EngineError):  # the worker tells of it, for this asset alone
-            manifest = read_onnx(path).manifest
+            manifest = read_onnx(fleet.output(asset)).manifest
             channels[asset] = manifest.input_names
             sensors |= {
                 each.name: each for each in manifest.inputs if each.states or each.name not in sensors
             }
             each_roles.append(manifest.roles)
+
+    def needed(asset: str) -> Sequence[str]:
+        return channels.get(record.asset, ()) if (record := fleet.record_for(asset)) else ()
+
     remembered = merged_roles(each_roles, list(sensors))
     column = remembered.stream_column
     if roles.stream_column or (
@@ -78,7 +87,7 @@ def _assets(files: Sequence[Path], roles: Roles, engines: Mapping[str, Path], sp
         and any(has_column(path, column, roles, remembered) for path in files)
     ):
         chunks = iter_table(files, roles, remembered=remembered, sensors=list(sensors.values()))
-        return by_stream(_noted(chunks), spool, channels)
+        return by_stream(_noted(chunks), spool, needed)
     return by_file(files, roles)
 
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import edgets
 from edgets.fleet.folder import Facts
-from edgets.fleet.readings import Readings
+from edgets.fleet.readings import Readings, Sisters
 from edgets_runtime.core.errors import ConfigError, EdgetsError
 from edgets_runtime.engines.onnx_file import read_onnx
 from edgets_runtime.offline.feeding import tally
@@ -51,14 +51,17 @@ def attempt(work: Work, driver_version: str, *arguments: object) -> Made | str:
     return Made(output, facts | {"seconds": round(time.monotonic() - started, 1)}, tuple(notes))
 
 
-def train_asset(scratch: Path, readings: Readings, options: Mapping[str, Any]) -> tuple[bytes, Facts]:
+def train_asset(
+    scratch: Path, readings: Readings | Sisters, options: Mapping[str, Any]
+) -> tuple[bytes, Facts]:
     from edgets.pipeline.requests import unattended
     from edgets.pipeline.selection import train_and_save  # here, since scoring needs no torch
+    from edgets.pipeline.thinning import thinned
     from edgets.pipeline.train import report_roles
 
     request, table = unattended(options, scratch / "run"), readings.table()
     report_roles(table, request)
-    run = train_and_save(request, table)
+    run = train_and_save(request, thinned(request, table))
     engine = read_onnx(edgets.export(run=run, out=scratch / "engine.onnx"))
     manifest = engine.manifest
     facts: Facts = {"model": manifest.provenance["model"], "rows": len(table)}

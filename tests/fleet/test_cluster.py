@@ -10,6 +10,7 @@ from types import SimpleNamespace
 
 import pytest
 
+import edgets
 from edgets.fleet.cluster import ATTEMPTS, Cluster, Lost
 from edgets.fleet.naming import file_stem
 from edgets_runtime.monitor import Monitor
@@ -160,6 +161,25 @@ def test_each_file_is_an_asset_and_a_bad_one_fails_alone(run, tmp_path):
     run("train", write(data / "good.csv", readings(seed=9)), fleet)
     assert summary(fleet)["good"] == "trained"
     assert (fleet / "engines/good.onnx").read_bytes() != before
+
+
+def test_a_group_of_sisters_shares_an_engine_that_takes_new_ones_too(run, fleet, tmp_path):
+    data = tmp_path / "tanks"
+    for seed, name in enumerate(("tank", "tank 2", "tank 3")):
+        write(data / f"{name}.csv", readings(seed=seed, centre=10 + seed))
+    told = run("train", data, fleet, "--group", "tanks=tank*").stderr
+    assert "The engine of tank is retired" in told
+    assert summary(fleet).items() >= {"tanks": "trained", "Tank": "kept"}.items()
+    assert edgets.load_engine(fleet / "engines" / "tanks.onnx").manifest.provenance["options"]["sisters"]
+    site = (fleet / "site.toml").read_text()
+    assert 'path = "engines/tanks.onnx"\nstreams = ["tank*"]' in site
+    assert "engines/tank.onnx" not in site
+    assert 'Repeat --group "tanks=tank*"' in run("train", data, fleet, fails=True).output
+
+    write(data / "tank 4.csv", readings(seed=4))
+    run("score", data, tmp_path / "scores", "--fleet", fleet)
+    assert set(summary(tmp_path / "scores").values()) == {"scored"}
+    assert summary(tmp_path / "scores", "rows")["tank 4"] == "260"
 
 
 def test_scores_are_those_of_edgets_score(run, first, tmp_path):
