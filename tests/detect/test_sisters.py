@@ -1,6 +1,8 @@
 """One engine for like machines, and the commissioning of one that it has not seen."""
 
 import logging
+import shutil
+from contextlib import closing
 
 import numpy as np
 import pandas as pd
@@ -8,10 +10,11 @@ import pytest
 
 import edgets
 from edgets_runtime.store.durable import DurableMonitor
+from edgets_runtime.store.history.recorder import History
 from edgets_runtime.tasks.dispatch import Assignment
 from tests.detect.plant import BEARING, DAY, OIL, WINDING, gearbox, samples, with_stop
 from tests.detect.support import alarms, changed, state, trained, watch
-from tests.support import events_of, restarted, served_through_a_kill
+from tests.support import cli, events_of, restarted, served_through_a_kill
 
 OFFSETS = {"A": {OIL: -6}, "B": {OIL: 6, BEARING: 3}, "C": {}}
 OPTIONS = {"sisters": True, "stream_column": "machine", "condition": ["load", "air"]}
@@ -148,15 +151,30 @@ def test_an_alarm_says_when_its_sisters_moved_alike(sisters, moved, told):
     assert ("2 of 2 sisters moved alike" in event.details["summary"]) == bool(told)
 
 
-def test_train_names_a_machine_that_fits_badly(tmp_path, caplog):
+def test_train_names_a_machine_that_fits_badly_and_sees_one_s_stuck_sensor(tmp_path, caplog):
     frame = history(15)
     odd = frame["machine"] == "B"
     frame.loc[odd, WINDING] += 40 * np.sin(np.arange(odd.sum()) / 100)
+    frame.loc[(frame["machine"] == "C") & (frame.index.day == 5), OIL] = 50.0
     with caplog.at_level(logging.WARNING):
         edgets.train("linear", frame, out=tmp_path, progress=False, **OPTIONS)
     assert [each.split(":")[0] for each in caplog.messages if "badly" in each] == ["B fits its sisters badly"]
+    assert f"{OIL} was stuck for 14" in caplog.text
 
 
 def test_sisters_need_a_stream_column(tmp_path):
     with pytest.raises(edgets.ConfigError, match="--stream-column"):
         edgets.train("linear", gearbox(3, 0), out=tmp_path, sisters=True)
+
+
+def test_retrain_makes_a_commissioned_machine_one_of_the_sisters(sisters, tmp_path):
+    path = shutil.copy(sisters.path, tmp_path)
+    monitor = DurableMonitor([Assignment(edgets.load_engine(path))], state_dir=tmp_path / "state")
+    with closing(monitor), closing(History(tmp_path / "state")) as kept:
+        monitor.on_results.append(kept.record)
+        monitor.push(samples(NEW, "D") + samples(machine(9, 2, OFFSETS["A"]), "A"))
+    cli("retrain", "--engine", path, "--state-dir", tmp_path / "state", "--out", tmp_path / "new.onnx")
+    machines = edgets.load_engine(tmp_path / "new.onnx").manifest.details["sisters"]["machines"]
+    assert {each["name"]: each["offsets"][3] for each in machines} == pytest.approx(
+        {"A": -5.5, "D": 5.5}, abs=0.5
+    )

@@ -119,7 +119,13 @@ def sort_history(
         on = running_rows(table, RunningRules(own, table.channels, factors), settle_steps)
         parts[name] = parts.get(name) or standby_parts(table, name, own, normal & on, normal & ~on)
         values[np.ix_(normal & ~on, np.isin(table.channels, parts[name]))] = np.nan
-    values[normal, :numeric] = _real_readings(values[normal, :numeric], table.channels)
+    # A file may mix its streams' rows, which would hide how long any one's sensor stood still.
+    in_turn = (
+        normal
+        if table.streams is None
+        else np.concatenate([each[normal[each]] for each in stream_rows(table).values()])
+    )
+    values[in_turn, :numeric] = _real_readings(values[in_turn, :numeric], table.channels)
     asked_for = {*rules.channels, *map(ChannelIndex(table.channels).find_typed, request.condition)}
     counters = (
         [] if keep_counters else find_counters(table, [n for n in range(numeric) if n not in asked_for])
@@ -142,7 +148,7 @@ def sort_history(
         RunningRules(own, manifest.names, factors)  # its channels must have had enough readings
     conditions = _conditions([*request.condition, *(mode.name for mode in modes)], manifest.names)
     rests = (
-        longest_rest(channel, values[normal, table.channels.index(channel.name)])
+        longest_rest(channel, values[in_turn, table.channels.index(channel.name)])
         for channel in manifest.channels
     )
     return History(
