@@ -228,3 +228,16 @@ def test_a_slow_fault_of_a_named_part_is_one_alarm_after_a_short_history(tmp_pat
     monitor.push(samples(frame[620:]))
     [event] = events_of(monitor, "anomaly")
     assert (event.channels, event.end, event.acknowledged) == (("suction_pressure", "flow"), None, False)
+
+
+def test_noise_on_a_watched_sensor_is_seen_although_another_is_wild(tmp_path):
+    def with_spare(frame, wild):
+        spare = np.zeros(len(frame))
+        spare[wild] = np.random.default_rng(0).normal(0, 1e3, len(spare[wild]))
+        return frame.assign(spare=spare)
+
+    history = with_spare(gearbox(20, 0), slice(-200, -160))
+    engine = trained(tmp_path, history, condition=["load", "air"], watch="oil")
+    frame = with_spare(WEEK[: 2 * DAY], slice(0))
+    frame.iloc[DAY:, 3] += 12 * (-1) ** np.arange(DAY)
+    assert alarms(watch(engine, frame)[0]) == [(OIL, True)]

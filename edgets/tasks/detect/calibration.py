@@ -9,7 +9,7 @@ from torch import Tensor
 
 from edgets.tasks.detect.detector import Detector, root_mean_squares
 from edgets.tasks.detect.regression import FOLDS
-from edgets.tasks.detect.whitening import expected_drift, whitening_given, without_faults
+from edgets.tasks.detect.whitening import expected_drift, recurring_peak, whitening_given, without_faults
 from edgets.training.budget import Budget, lowest_within
 from edgets.training.job import LEAST_WINDOWS, SeriesJob
 from edgets.training.windows import Windows, batch_size
@@ -24,6 +24,7 @@ _MOST_WINDOWS = 8192  # of each part, to fit the whitening
 _HELD_OUT_FOLDS = 4
 _LEAST_THRESHOLD = 1.0  # normal data scores about 1, so this binds only where the held-out rows were flat
 _FURTHEST = 2.0  # times the highest held-out score. A fitted tail is not believed beyond it.
+_WILD = 5.0  # times the score that recurs in the history
 _MARGIN = 0.7  # over the threshold that the history needed: in later years a healthy plant scores higher
 
 
@@ -124,11 +125,14 @@ class Calibration:
 
 def within_budget(by_rate: Thresholds, scores: Floats, budget: Budget) -> Thresholds:
     """The same thresholds, stretched so that the history's `scores` give no more than half of the budget."""
-    if budget.allowed is None:
-        return by_rate
-    least = max(float(np.quantile(scores, 0.99)), _LEAST_THRESHOLD)
-    score = _MARGIN + lowest_threshold(scores, int(budget.allowed / 2), least)
-    if budget.rate is not None and score <= by_rate.score:
+    # One or two wild stretches are faults that were left in the history, and must not blind the detector.
+    wild = _WILD * recurring_peak(scores).item()
+    score = min(by_rate.score, max(wild, _LEAST_THRESHOLD))
+    if budget.allowed is not None:
+        least = max(min(float(np.quantile(scores, 0.99)), wild), _LEAST_THRESHOLD)
+        needed = _MARGIN + lowest_threshold(scores, int(budget.allowed / 2), least)
+        score = needed if budget.rate is None else max(needed, score)
+    if score == by_rate.score:
         return by_rate
     return msgspec.structs.replace(
         by_rate,

@@ -24,6 +24,7 @@ from edgets.tasks.detect.report import report_fitness, strongest_neighbours
 from edgets.tasks.detect.sisters import Machines, fit_family, pooled
 from edgets.tasks.detect.whitening import room_to_drift
 from edgets.tasks.model import Shape
+from edgets.tasks.scaler import LIMIT
 from edgets.tasks.series_task import EXAMPLES, TaskSettings, require_rows, start_from
 from edgets.training.budget import budget_for, refuse_both
 from edgets.training.job import SeriesJob
@@ -194,7 +195,9 @@ def _calibrate(
         budget_for(setup.request, settings, len(out), manifest.step_seconds),
         room_to_drift(scaled, seconds),
     )
-    calibration = Calibration(detector, job, details.conditions, is_on(settings.level), room)
+    calibration = Calibration(
+        detector, job, (*details.conditions, *details.unwatched), is_on(settings.level), room
+    )
     scores, channel_scores = calibration.history()
     thresholds = within_budget(calibration.by_rate(settings.false_alarm_rate), scores, budget)
 
@@ -218,7 +221,8 @@ def _calibrate(
         details, alarms = fit_family(replay, machines, budget.allowed, days)
     else:
         details, alarms = fit_limits(replay, _extent(history), budget.allowed)
-    expectation.finish(from_others(details), _USUAL_RANGE + room, detector.scaler, manifest)
+    usual = np.where(np.isin(range(len(room)), details.unwatched), LIMIT, _USUAL_RANGE + room)
+    expectation.finish(from_others(details), usual, detector.scaler, manifest)
 
     budget.report(thresholds.score, len(alarms))
     report_fitness(manifest, details, alarms, len(out), scaled)

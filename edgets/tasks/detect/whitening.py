@@ -100,11 +100,11 @@ def fit_whitening(training: Matrix, validation: Matrix, drift: Matrix, overlap: 
     # Held-out data has the last word on any output that the fit made too sensitive.
     whitened = both @ whitening
     held_out = np.sqrt(_mean_square(whitened[len(training) :]))
-    peaks = _recurring_peak(whitened) / _USUAL_PEAK
+    peaks = recurring_peak(whitened) / _USUAL_PEAK
     return np.asarray(whitening / np.maximum(1, np.maximum(held_out, peaks)))
 
 
-def _recurring_peak(values: Matrix) -> Matrix:
+def recurring_peak(values: Matrix) -> Matrix:
     """What each column reaches in three separate stretches. A spiky channel is measured against it."""
     blocks = np.array_split(np.abs(values), min(_BLOCKS, len(values)))
     return np.asarray(np.sort([block.max(axis=0) for block in blocks], axis=0)[-3])
