@@ -79,6 +79,9 @@ def test_a_gross_fault_and_a_limit_alarm_meanwhile_and_the_fault_is_not_learned(
     assert (fault.subject, fault.end) == (WINDING, None)
     assert max(fault.start, events_of(monitor, "limit")[0].start) < report.end
     assert report.details["summary"].endswith(f"in alarm: {WINDING}.")
+    first = report.details["differences"][0]
+    assert (first["name"], first["unusual"], first["learned"]) == (WINDING, True, False)
+    assert first["difference"] == pytest.approx(70, abs=5)
 
 
 def test_a_difference_that_no_sister_has_is_an_alarm_until_it_is_seen(sisters):
@@ -178,3 +181,8 @@ def test_retrain_makes_a_commissioned_machine_one_of_the_sisters(sisters, tmp_pa
     assert {each["name"]: each["offsets"][3] for each in machines} == pytest.approx(
         {"A": -5.5, "D": 5.5}, abs=0.5
     )
+
+
+def test_a_brief_commissioning_ends_with_no_alarm(sisters):
+    monitor, _ = watch(sisters, NEW[: 2 * DAY], rules={"commissioning_days": 0.5})
+    assert [(each.kind, each.end is None) for each in monitor.events()[0]] == [("commissioning", False)]

@@ -184,10 +184,10 @@ class Isolation(StreamArrays):
             average.means[slot, channels] -= found[0, channels]
             average.shifts[slot, channels] = 0
 
-    def rebase(self, slot: int, offsets: Floats) -> None:
-        """The stream's residuals are lower by `offsets` from now on."""
+    def rebase(self, slot: int, offsets: Floats, channels: Flags) -> None:
+        """These channels' residuals are lower by `offsets` from now on, which was their mean so far."""
         self.short.means[slot] -= offsets
-        self.long.means[slot] -= offsets
+        self.long.means[slot, channels] = 0
 
     def _chiefs(self, by: ByStream, steps: Integers, short: Shifts, quick: Quick) -> tuple[Indices, Flags]:
         """The channel that each row's quick score goes to, and whether that is for a shift in the window."""

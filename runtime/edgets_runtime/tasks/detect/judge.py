@@ -134,12 +134,12 @@ class Judge(StreamArrays):
         scores = outputs["score"] if whole else (evidence.highest * thresholds).astype(np.float32)
         watch = Watch(scores, thresholds, lacks.interrupted, unknown, lacks.frozen)
         alarm = self.anomalies.update(rows, evidence, watch, changes)
-        if self.sisters and self.company:
+        if self.sisters and self.company and isinstance(self.anomalies, Anomalies):
             known = np.ones(readings.shape, bool) if unknown is None else ~unknown
             settled = known & (self.sisters.left[by.slots, None] == 0)
             self.company.update(rows, steps, np.where(settled, evidence.slow, np.nan), changes)
-            sound, in_alarm = known & (evidence.levels <= 1), self.anomalies.delays.on
-            self.sisters.learn(rows, steps, np.where(sound, outputs["residuals"], np.nan), in_alarm, changes)
+            sound = np.where(known & (evidence.levels <= 1), outputs["residuals"], np.nan)
+            self.sisters.learn(rows, steps, sound, self.anomalies, changes)
         if self._drifting:
             calm = ~self.anomalies.delays.on[by.slots].any(axis=1) & (quick.level > 0)
             self._thresholds.update(by.slots[calm], outputs["score"][calm])

@@ -12,6 +12,7 @@ from edgets_runtime.core.codec import StreamArrays
 from edgets_runtime.engines.manifest import Manifest
 from edgets_runtime.streams.rows import Rows
 from edgets_runtime.streams.state import Streams
+from edgets_runtime.tasks.detect.anomalies import Anomalies
 from edgets_runtime.tasks.detect.details import Details
 from edgets_runtime.tasks.detect.isolation import Isolation
 from edgets_runtime.tasks.detect.rules import DetectRules
@@ -72,7 +73,7 @@ class Sisters(StreamArrays):
         self._newcomer, self._doubt = factor * [family.sudden, family.tolerances], np.array(family.tolerances)
         offsets = np.array([each.offsets for each in machines])
         self._lowest, self._highest = offsets.min(axis=0), offsets.max(axis=0)
-        self._gross = stretch * (np.array(family.sudden) + np.abs(offsets).max(axis=0))
+        self._gross = stretch * (np.maximum(family.sudden, details.scale) + np.abs(offsets).max(axis=0))
         self._watched = ~np.isin(range(len(given)), details.conditions)
         self.offsets, self._sums, self._counts = np.zeros((3, 1, len(given)))
         self.tolerances = np.zeros((1, 2, len(given)))
@@ -118,11 +119,11 @@ class Sisters(StreamArrays):
         self._announce(slot, time, action)
 
     def learn(
-        self, rows: Rows, steps: Integers, residuals: Floats, in_alarm: Flags, changes: Changes
+        self, rows: Rows, steps: Integers, residuals: Floats, anomalies: Anomalies, changes: Changes
     ) -> None:
         """Count the rows that were judged, and add up their `residuals`, but for NaN.
 
-        `in_alarm` has each stream's channels. One that ends a commissioning in alarm keeps its old offset.
+        A channel that ends a commissioning in alarm keeps its old offset, so that its alarm stands.
         """
         by, counted = rows.by, (steps > 0) & (self.left[rows.by.slots] > 0)
         if not some(counted):
@@ -135,7 +136,11 @@ class Sisters(StreamArrays):
         lasts[by.lasts] = True
         done = lasts & np.isin(by.slots, slots) & (self.left[by.slots] == 0)
         for _, order, slot, time in rows.at(done, rows.times):
-            changes.add(order, self._report, slot, time, *self._finish(slot, in_alarm[slot]))
+            in_alarm = anomalies.delays.on[slot].copy()
+            learned = self._finish(slot, in_alarm)
+            anomalies.course.ages[slot, learned] = 0
+            differences = self.offsets[slot] + in_alarm * anomalies.course.residuals(slot)
+            changes.add(order, self._report, slot, time, differences, learned, in_alarm)
 
     def progress(self, slot: int) -> dict[str, float] | None:
         """The seconds of running that a commissioning has had, and those that it takes."""
@@ -157,16 +162,16 @@ class Sisters(StreamArrays):
         self._sums[slot] = self._counts[slot] = 0
         self._derive(slot)
 
-    def _finish(self, slot: int, in_alarm: Flags) -> tuple[Floats, Flags]:
-        """Take the mean residuals as normal. Give the offsets, and the channels that were not learned."""
+    def _finish(self, slot: int, in_alarm: Flags) -> Flags:
+        """Take the mean residuals as normal. Return the channels that this was done for."""
         counts = self._counts[slot]
         learned = (counts > 0) & (10 * counts >= counts.max()) & ~in_alarm
         means = learned * self._sums[slot] / np.maximum(counts, 1)
         self.offsets[slot] += means
         self._learning[slot], self._commissioned[slot] = False, True
-        self._isolation.rebase(slot, means)
+        self._isolation.rebase(slot, means, learned)
         self._derive(slot)
-        return self.offsets[slot].copy(), self._watched & ~learned
+        return np.asarray(learned)
 
     def _derive(self, slot: int) -> None:
         """Set what is not stored, since it depends on the rules."""
@@ -184,7 +189,7 @@ class Sisters(StreamArrays):
             )
             events.raise_(KIND, time, details={"summary": summary}, actions=(action,) if action else ())
 
-    def _report(self, slot: int, time: int, offsets: Floats, unlearned: Flags) -> None:
+    def _report(self, slot: int, time: int, offsets: Floats, learned: Flags, in_alarm: Flags) -> None:
         """End the event with the machine's differences, and raise an alarm on any that are unusual."""
         events, channels = self._arrays.events[slot], self._manifest.channels
         unusual = np.maximum(offsets - self._highest, self._lowest - offsets) > self._doubt
@@ -194,19 +199,20 @@ class Sisters(StreamArrays):
                 "difference": float(f"{offsets[each]:.3g}"),
                 "unit": channels[each].unit,
                 "unusual": bool(unusual[each]),
+                "learned": bool(learned[each]),
             }
             for each in np.lexsort([-np.abs(offsets) / self._scale, ~unusual])
-            if self._watched[each] and not unlearned[each]
+            if learned[each] or in_alarm[each]
         ]
         plain = {channels[each].name for each in (2 * np.abs(offsets) > self._doubt).nonzero()[0]}
         if largest := [each for each in differences if each["name"] in plain][:_IN_SUMMARY]:
             summary = f"Commissioned. It differs most from its sisters' mean in {_listed(largest)}."
         else:
             summary = "Commissioned. It shows no clear difference from its sisters."
-        if lacking := [channels[each].name for each in unlearned.nonzero()[0]]:
+        if lacking := [channels[each].name for each in (self._watched & ~learned).nonzero()[0]]:
             summary += f" No level was learned for what was dead or in alarm: {', '.join(lacking)}."
         events.clear(KIND, time, details={"summary": summary, "differences": differences})
-        if odd := [each for each in differences if each["unusual"]]:
+        if odd := [each for each in differences if each["unusual"] and each["learned"]]:
             summary = (
                 f"No sister differs like this: {_listed(odd)}. It now counts as normal for this machine, "
                 "so check that it did not come with a fault."
