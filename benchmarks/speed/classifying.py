@@ -16,13 +16,13 @@ from edgets_runtime.engines.engine import Engine
 
 STREAMS = 1000
 _FAULT = 20  # in a channel whose standard deviation is about 1.5
-_SETTLING, _SCANS = 100, 32  # a window's worth of scans is timed at once, since only some classify
+_HEALTHY, _SETTLING, _SCANS = 32, 100, 64  # two windows are timed at once, since only some scans classify
 
 
 def run(options: Options) -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as folder:
         classifier = edgets.load_engine(train_classifier(Path(folder)))
-        for model in options.choose("dbdp", "gin"):
+        for model in options.choose("dbdp"):
             yield (
                 "All in alarm and classified, over all quiet",
                 model,
@@ -55,7 +55,7 @@ def _scans(engines: Sequence[Engine], fault: float) -> Callable[[], None]:
 
     def scans(count: int = _SCANS) -> None:
         for second in itertools.islice(seconds, count):
-            rows: list[Any] = healthy if second < _SCANS else faulty
+            rows: list[Any] = healthy if second < _HEALTHY else faulty
             monitor.push(
                 {"stream": name, "time": second, "values": rows[second + 7 * number]}
                 for number, name in enumerate(names)
