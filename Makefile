@@ -24,8 +24,9 @@ $(BIN)/pip:
 demo: .venv/installed-demo
 	$(BIN)/edgets demo
 
+# Many tests start a process, which would compile edgets afresh if no bytecode were kept.
 test: install
-	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 3 --dist loadfile
+	OMP_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
 lint: install
 	$(BIN)/ruff check .

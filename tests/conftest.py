@@ -1,6 +1,10 @@
 """Small trained engines, made once for all tests."""
 
-import functools
+import fcntl
+import gc
+import os
+import re
+import shutil
 import signal
 
 import pytest
@@ -9,12 +13,49 @@ import edgets
 from benchmarks.common import DATA
 from tests.support import START, TRAINING_ROWS, quick_settings, write_pump
 
-pytest_plugins = ["tests.site_fixtures"]
+pytest_plugins = ["tests.site_fixtures", "tests.tracing"]
+
+# These start first, so that no worker is left with a long file while the others stand idle.
+SLOW = (
+    "tests/fleet/",
+    "tests/cli/",
+    "tests/engines/",
+    "tests/changepoint/",
+    "tests/console/",
+    "tests/connectors/",
+)
 
 
 def pytest_configure():
     # A shell starts a background job with SIGINT ignored, which a test's processes would inherit.
     signal.signal(signal.SIGINT, signal.default_int_handler)
+    gc.set_threshold(50_000)  # with PyTorch loaded, the default spends a fourteenth of the time collecting
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: not item.nodeid.startswith(SLOW))
+
+
+@pytest.fixture(scope="session")
+def made_once(tmp_path_factory):
+    """Gives the folder of a key. The first worker to ask fills it by `make(folder)`, and the others wait."""
+    own = tmp_path_factory.getbasetemp()
+    shared = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+
+    def made_once(key, make):
+        folder = shared / "-".join(("once", *re.findall(r"\w+", str(key))))
+        with folder.with_suffix(".lock").open("w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            if not folder.exists():
+                folder.mkdir()
+                try:
+                    make(folder)
+                except BaseException:
+                    shutil.rmtree(folder)
+                    raise
+        return folder
+
+    return made_once
 
 
 @pytest.fixture(scope="session")
@@ -31,27 +72,26 @@ def history(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def run_of(history, tmp_path_factory):
-    """From a model and a task to its run on `history`."""
+def run_of(history, made_once):
+    """From a model and a task to its run on `history`. Copy it before changing it."""
 
-    @functools.cache
     def run_of(model, task="detect"):
-        out = tmp_path_factory.mktemp(f"{model}-{task}")
-        return edgets.train(
-            model, history, task=task, out=out, settings=quick_settings(model), progress=False
-        )
+        options = {"task": task, "settings": quick_settings(model), "progress": False}
+        return made_once(("run", model, task), lambda out: edgets.train(model, history, out=out, **options))
 
     return run_of
 
 
 @pytest.fixture(scope="session")
-def engine_of(run_of):
-    """From a model and a task to the path of its ONNX engine. Copy it before changing it."""
+def engine_of(run_of, made_once, tracing_once):
+    """From a model, a task and a precision to the path of its ONNX engine. Copy it before changing it."""
 
-    @functools.cache
-    def engine_of(model, task="detect"):
-        run = run_of(model, task)
-        return edgets.export(run=run, out=run / f"{model}.onnx")
+    def engine_of(model, task="detect", precision="fp32"):
+        def export(folder):
+            with tracing_once((model, task)):
+                edgets.export(run=run_of(model, task), out=folder / f"{model}.onnx", precision=precision)
+
+        return made_once(("engine", model, task, precision), export) / f"{model}.onnx"
 
     return engine_of
 

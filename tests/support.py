@@ -13,6 +13,7 @@ from benchmarks.resilience._parts import Serve
 from edgets.cli import main
 from edgets.demo.pump import Fault, simulate, write_csv
 from edgets_runtime.store import checkpoint
+from tests.tracing import real_trace, tracing_with
 
 START = datetime(2026, 1, 1, tzinfo=timezone.utc)
 HAS_BUILDER = find_spec("tensorrt_rtx") is not None
@@ -86,10 +87,12 @@ def require(found, what):
     return found
 
 
-def export_with_plan(run, name):
-    """One export gives both files. Return the ONNX one."""
+def export_with_plan(run, name, folder=None):
+    """One export, by the real exporter, gives both files. Return the ONNX one."""
     kind = "plan" if HAS_BUILDER else "onnx"
-    return edgets.export(run=run, out=run / f"{name}.{kind}", format=kind).with_suffix(".onnx")
+    with tracing_with(real_trace):
+        path = edgets.export(run=run, out=(folder or run) / f"{name}.{kind}", format=kind)
+    return path.with_suffix(".onnx")
 
 
 def served_through_a_kill(engine_path, samples, folder):

@@ -1,11 +1,9 @@
 import shutil
-from importlib.util import find_spec
 
 import pytest
 
-import edgets
 from tests.classify.faults import TRAINED, faulty, write
-from tests.support import cli
+from tests.support import HAS_BUILDER, cli, export_with_plan
 
 
 @pytest.fixture(scope="session")
@@ -14,18 +12,16 @@ def labelled(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def proto_run(run_of, labelled, tmp_path_factory):
-    out = tmp_path_factory.mktemp("proto")
-    data = ("--data", labelled, "--label-column", "fault")
-    cli("train", "--model", "proto", "--from", run_of("gin"), *data, "--out", out, "--set", "epochs=1")
-    return out
+def proto_run(run_of, labelled, made_once):
+    options = ("--model", "proto", "--data", labelled, "--label-column", "fault", "--set", "epochs=1")
+    return made_once("proto-run", lambda out: cli("train", *options, "--from", run_of("gin"), "--out", out))
 
 
 @pytest.fixture(scope="session")
-def exported(proto_run):
+def exported(proto_run, made_once):
     """The one export: a plan where it can be built, which brings its ONNX file with it."""
-    format = "plan" if find_spec("tensorrt_rtx") else "onnx"
-    return edgets.export(run=proto_run, out=proto_run / f"proto.{format}", format=format)
+    folder = made_once("proto-engine", lambda folder: export_with_plan(proto_run, "proto", folder))
+    return folder / ("proto.plan" if HAS_BUILDER else "proto.onnx")
 
 
 @pytest.fixture

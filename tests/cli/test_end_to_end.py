@@ -28,7 +28,7 @@ def test_on_the_real_rig_the_alarm_comes_with_the_fault(shared_data, tmp_path, m
     monkeypatch.chdir(tmp_path)
     faulty = shared_data / "skab/other/6.csv"
     healthy = shared_data / "skab/anomaly-free/anomaly-free.csv"
-    cli("train", "--model", "gin", "--data", healthy, "--part", "rotor=Accelerometer*")
+    cli("train", "--model", "gin", "--data", healthy, "--part", "rotor=Accelerometer*", "--set", "epochs=1")
     cli("export", "--model", "gin", "--format", "plan")
     with serving("--engine", "gin.plan") as url:
         output = cli("replay", "--data", faulty, "--url", url).stdout

@@ -1,9 +1,7 @@
-import copy
 import functools
 import gc
 import shutil
 import sys
-from contextlib import contextmanager
 
 import pytest
 
@@ -75,41 +73,6 @@ def plug_in(monkeypatch):
 @pytest.fixture
 def gpu(plug_in):
     return plug_in("tensorrt")
-
-
-@pytest.fixture(scope="session")
-def tracing_once():
-    """Gives a context in which every export of the module with one key shares one trace."""
-    from edgets_export import engine
-
-    traces, trace = {}, engine.trace
-
-    @contextmanager
-    def tracing_once(key):
-        def remembered(*arguments):
-            if key not in traces:
-                traces[key] = trace(*arguments)
-            return copy.deepcopy(traces[key])
-
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(engine, "trace", remembered)
-            yield
-
-    return tracing_once
-
-
-@pytest.fixture(scope="session")
-def exported(run_of, tracing_once, tmp_path_factory):
-    """Like `engine_of`, in any precision."""
-    import edgets
-
-    @functools.cache
-    def exported(model, task, precision):
-        out = tmp_path_factory.mktemp("engine") / f"{model}.onnx"
-        with tracing_once((model, task)):
-            return edgets.export(run=run_of(model, task), out=out, precision=precision)
-
-    return exported
 
 
 @pytest.fixture(scope="session")

@@ -23,8 +23,8 @@ pytest.importorskip("tensorrt_rtx")
     ("model", "task", "precision"),
     [*((*each, "fp32") for each in MODELS), ("gin", "detect", "fp16"), ("gin", "detect", "int8")],
 )
-def test_every_model_builds(no_gpu, exported, tmp_path, model, task, precision):
-    result = cli("build", shutil.copy(exported(model, task, precision), tmp_path / "m.onnx"))
+def test_every_model_builds(no_gpu, engine_of, tmp_path, model, task, precision):
+    result = cli("build", shutil.copy(engine_of(model, task, precision), tmp_path / "m.onnx"))
     assert result.stdout.strip() == str(tmp_path / "m.plan")
     assert "not run here" in result.stderr
     assert (tmp_path / "m.plan").read_bytes()[1:4] == b"trt"  # no header of ours, so trtexec reads it

@@ -97,9 +97,9 @@ def test_a_closed_back_end_refuses_to_run(start, mixed_in):
 
 @pytest.mark.gpu
 @pytest.mark.parametrize("precision", ["fp32", "fp16", "int8"])
-def test_gin_passes_the_doctor_on_a_real_gpu(exported, precision):
+def test_gin_passes_the_doctor_on_a_real_gpu(engine_of, precision):
     if find_gpu() is None:
         pytest.skip("there is no NVIDIA GPU")
-    engine = exported("gin", "detect", precision)
+    engine = engine_of("gin", "detect", precision)
     assert edgets.load_engine(engine, device="cuda").describe()["device"] == "cuda"
     cli("doctor", "--engine", engine)

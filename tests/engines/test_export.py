@@ -23,9 +23,9 @@ MODELS = [
 
 
 @pytest.mark.parametrize(("model", "task"), MODELS)
-def test_plain_onnxruntime_gives_what_pytorch_gives(model, task, run_of, exported):
+def test_plain_onnxruntime_gives_what_pytorch_gives(model, task, run_of, engine_of):
     run = load_run(run_of(model, task))
-    session = onnxruntime.InferenceSession(exported(model, task, "fp32"))
+    session = onnxruntime.InferenceSession(engine_of(model, task, "fp32"))
     window = run.examples["window"][:5]
     assert [(each.name, each.shape[0]) for each in session.get_inputs()] == [("window", "batch")]
     with torch.no_grad():
@@ -37,15 +37,15 @@ def test_plain_onnxruntime_gives_what_pytorch_gives(model, task, run_of, exporte
     assert json.loads(session.get_modelmeta().custom_metadata_map["edgets"])["task"] == task
 
 
-def test_the_dbdp_detector_folds_into_filters_and_a_product_a_term(exported):
-    operators = [node.op_type for node in onnx.load(exported("dbdp", "detect", "fp32")).graph.node]
+def test_the_dbdp_detector_folds_into_filters_and_a_product_a_term(engine_of):
+    operators = [node.op_type for node in onnx.load(engine_of("dbdp", "detect", "fp32")).graph.node]
     # The plain products give the expected values and the residuals.
     assert [operators.count(each) for each in ("Conv", "Gemm", "MatMul")] == [1, 3, 2]
 
 
 @pytest.mark.parametrize("size", [7e4, -1e12, 1e300])
-def test_a_huge_reading_comes_through_the_filters_on_its_own_channel(exported, run_of, size):
-    engine = edgets.load_engine(exported("dbdp", "detect", "fp32"))
+def test_a_huge_reading_comes_through_the_filters_on_its_own_channel(engine_of, run_of, size):
+    engine = edgets.load_engine(engine_of("dbdp", "detect", "fp32"))
     channels = np.arange(len(engine.manifest.channels))
     windows = load_run(run_of("dbdp", "detect")).examples["window"][channels].numpy().astype(np.float64)
     windows[channels, -1, channels] = size
@@ -54,14 +54,14 @@ def test_a_huge_reading_comes_through_the_filters_on_its_own_channel(exported, r
     assert outputs["channel_scores"].argmax(axis=1).tolist() == channels.tolist()
 
 
-def test_the_dbdp_forecaster_has_no_averages_left(exported):
+def test_the_dbdp_forecaster_has_no_averages_left(engine_of):
     assert "AveragePool" not in {
-        node.op_type for node in onnx.load(exported("dbdp", "forecast", "fp32")).graph.node
+        node.op_type for node in onnx.load(engine_of("dbdp", "forecast", "fp32")).graph.node
     }
 
 
-def test_an_engine_holds_no_local_path(exported):
-    content = exported("gin", "detect", "fp32").read_bytes()
+def test_an_engine_holds_no_local_path(engine_of):
+    content = engine_of("gin", "detect", "fp32").read_bytes()
     assert sys.prefix.encode() not in content
     assert b"network.py" not in content
 

@@ -34,8 +34,8 @@ def test_raw_values_beyond_half_precision_keep_their_detail(mixed_in, name):
 
 
 @each_precision
-def test_gin_alarms_on_any_huge_fault(exported, run_of, name):
-    gin = edgets.load_engine(exported("gin", "detect", name))
+def test_gin_alarms_on_any_huge_fault(engine_of, run_of, name):
+    gin = edgets.load_engine(engine_of("gin", "detect", name))
     assert gin.describe()["precision"] == name
     normal = load_run(run_of("gin", "detect")).examples["window"][0].numpy().astype(np.float64)
     windows = []
@@ -50,8 +50,8 @@ def test_gin_alarms_on_any_huge_fault(exported, run_of, name):
 
 
 @each_precision
-def test_gin_shrinks_and_still_finds_a_small_fault(exported, name):
-    full, reduced = (exported("gin", "detect", each) for each in ("fp32", name))
+def test_gin_shrinks_and_still_finds_a_small_fault(engine_of, name):
+    full, reduced = (engine_of("gin", "detect", each) for each in ("fp32", name))
     assert reduced.stat().st_size < 0.85 * full.stat().st_size
     monitor = edgets.Monitor(reduced)
     monitor.push(pump_samples(200, faults=[BEARING]))

@@ -13,15 +13,12 @@ def wall_history(tmp_path_factory):
 
 
 @pytest.fixture(scope="session")
-def risk_run(wall_history):
-    settings = TINY | {"examples": 6000, "head_epochs": 5, "windows_per_epoch": 2048}
-    options = {"stream_column": "point", "target": "displacement", "progress": False}
-    return edgets.train(
-        "fra", wall_history, out=wall_history.parent / "run", window=48, settings=settings, **options
-    )
-
-
-@pytest.fixture(scope="session")
-def risk_engine(risk_run):
+def risk_engine(wall_history, made_once):
     """Hourly, with a window of 48. It is built as a plan where TensorRT-RTX is installed."""
-    return edgets.load_engine(export_with_plan(risk_run, "fra"))
+    settings = TINY | {"examples": 6000, "head_epochs": 5, "windows_per_epoch": 2048}
+    options = {"stream_column": "point", "target": "displacement", "window": 48, "progress": False}
+
+    def make(out):
+        export_with_plan(edgets.train("fra", wall_history, out=out, settings=settings, **options), "fra")
+
+    return edgets.load_engine(made_once("fra", make) / "fra.onnx")

@@ -1,6 +1,7 @@
 import pytest
 
 from tests.signals.fan import OPTIONS, fan, trained, written
+from tests.tracing import real_trace, tracing_with
 
 
 @pytest.fixture(scope="session")
@@ -10,4 +11,5 @@ def fan_engine(tmp_path_factory):
     history = fan(days=21, seed=0)
     history.loc[[100, 101, 900], "bearing"] = -127  # which the options name
     history.loc[[200, 201, 202, 700], "flow"] = -4000  # which training must find
-    return trained(written(history, folder / "history.csv"), folder, **OPTIONS)
+    with tracing_with(real_trace):
+        return trained(written(history, folder / "history.csv"), folder, **OPTIONS)
