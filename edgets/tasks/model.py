@@ -25,14 +25,16 @@ class Shape(msgspec.Struct, frozen=True, kw_only=True):
 
 @dataclass(frozen=True, kw_only=True)
 class Model:
-    """Attributes:
-    tasks: The first is the default.
-    configure: From a task and a preset to the default config.
-    build: From a config and a shape to an untrained network.
-    fit: Trains that network, given its config, the shape and the task's `Job`.
-    sensor_graph: As a detector, from its network and scaled windows to [channels, channels] correlations.
-    forecasts_target: As a forecaster, it works on the channels in `Shape.details["targets"]`.
-    takes_calendar: As a forecaster with this config, it learns the cycles in `Shape.details["turns"]`.
+    """All that training and export need to know of a model.
+
+    Attributes:
+        tasks: The first is the default.
+        configure: From a task and a preset to the default config.
+        build: From a config and a shape to an untrained network.
+        fit: Trains that network, given its config, the shape and the task's `Job`.
+        sensor_graph: As a detector, from its network and scaled windows to [channels, channels] correlations.
+        forecasts_target: As a forecaster, it works on the channels in `Shape.details["targets"]`.
+        takes_calendar: As a forecaster with this config, it learns the cycles in `Shape.details["turns"]`.
     """
 
     tasks: tuple[str, ...]

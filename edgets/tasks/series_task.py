@@ -14,7 +14,11 @@ EXAMPLES = 256
 
 
 class TaskSettings(Settings, frozen=True, kw_only=True):
-    """`max_gap`: the most steps that a stream may skip, or a channel be missing, within one window."""
+    """What `--set` can change for any task on a grid.
+
+    Attributes:
+        max_gap: The most steps that a stream may skip, or a channel be missing, within one window.
+    """
 
     max_gap: Count = 10
 

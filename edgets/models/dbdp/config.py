@@ -4,17 +4,19 @@ from edgets.training.settings import Count, Schedule, Switch
 
 
 class Config(Schedule, frozen=True, kw_only=True):
-    """Attributes:
-    kernel: The moving average's length. It is cut to fit a short sequence.
-    latent: The length of the projected sequence: this or the horizon, whichever is more.
-    projections: Stacked dual projections.
-    decompositions: Stacked decompositions after them.
-    decomposition: False gives the paper's DP model, with no decomposition at all.
-    channel_projection: False keeps the channels apart.
-    anchor: Add the window's mean to the forecast.
-    first_trend: Project the first trend. The paper drops it.
-    level: Learn how the channels' means move the forecast. The paper has no such term.
-    network: False leaves out the paper's two paths, so the anchor, first trend and level stand alone.
+    """What `--set` can change for `dbdp`.
+
+    Attributes:
+        kernel: The moving average's length. It is cut to fit a short sequence.
+        latent: The length of the projected sequence: this or the horizon, whichever is more.
+        projections: Stacked dual projections.
+        decompositions: Stacked decompositions after them.
+        decomposition: False gives the paper's DP model, with no decomposition at all.
+        channel_projection: False keeps the channels apart.
+        anchor: Add the window's mean to the forecast.
+        first_trend: Project the first trend. The paper drops it.
+        level: Learn how the channels' means move the forecast. The paper has no such term.
+        network: False leaves only the anchor, first trend and level, and ridge for the baselines.
     """
 
     kernel: Count = 25

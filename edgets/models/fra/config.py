@@ -6,14 +6,16 @@ from edgets.training.settings import Count, Positive, Share, Switch
 
 
 class Config(fusionformer.Config, frozen=True, kw_only=True):
-    """Attributes:
-    head_layers: Of attention with a Gaussian kernel beside it.
-    head_segment: Rows to one of the head's tokens. The paper has 1.
-    head_epochs: The forecaster trains for `epochs`, and then the head for these.
-    discrepancy_weight: Of eq. 20.
-    reconstruction: False leaves out the head's loss for rebuilding its input.
-    supervised: False leaves failure examples out of the head's loss, as in the paper.
-    blend: To detect, blend each expected row with the reading before it. The paper does not.
+    """What `--set` can change for `fra`.
+
+    Attributes:
+        head_layers: Of attention with a Gaussian kernel beside it.
+        head_segment: Rows to one of the head's tokens. The paper has 1.
+        head_epochs: The forecaster trains for `epochs`, and then the head for these.
+        discrepancy_weight: Of eq. 20.
+        reconstruction: False leaves out the head's loss for rebuilding its input.
+        supervised: False leaves failure examples out of the head's loss, as in the paper.
+        blend: To detect, blend each expected row with the reading before it. The paper does not.
     """
 
     head_layers: Count = 2

@@ -13,10 +13,12 @@ _NARROWEST = 0.5  # tokens
 
 
 class Association(NamedTuple):
-    """Attributes:
-    rows: [batch, length, features], read back out of the tokens.
-    narrowness: [batch, tokens], the logit of how far sigma is from its widest towards its narrowest.
-    discrepancy: Eq. 20.
+    """What the head makes of a window.
+
+    Attributes:
+        rows: [batch, length, features], read back out of the tokens.
+        narrowness: [batch, tokens], the logit of how far sigma is from its widest towards its narrowest.
+        discrepancy: Eq. 20.
     """
 
     rows: Tensor

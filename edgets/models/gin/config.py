@@ -4,15 +4,17 @@ from edgets.training.settings import Count, Positive, Schedule, Switch, is_on
 
 
 class Config(Schedule, frozen=True, kw_only=True):
-    """Attributes:
-    neighbours: K of the Pearson top-K. It may exceed the number of channels.
-    sparsity: ProbSparse keeps this many queries times the logarithm of the length.
-    graph: False leaves SP-GAT out.
-    informer: False gives a plain transformer encoder: full attention, no distilling.
-    adversarial: False gives one stage, trained on reconstruction alone.
-    highway: Add a linear path around the transformer. The paper has none.
-    level: Let the highway learn how the channels' means move the expected rows.
-    network: False leaves the paper's network out, so the highway stands alone.
+    """What `--set` can change for `gin`.
+
+    Attributes:
+        neighbours: K of the Pearson top-K. It may exceed the number of channels.
+        sparsity: ProbSparse keeps this many queries times the logarithm of the length.
+        graph: False leaves SP-GAT out.
+        informer: False gives a plain transformer encoder: full attention, no distilling.
+        adversarial: False gives one stage, trained on reconstruction alone.
+        highway: Add a linear path around the transformer. The paper has none.
+        level: Let the highway learn how the channels' means move the expected rows.
+        network: False leaves the paper's network out, so the highway and ridge stand alone.
     """
 
     width: Count = 32
