@@ -27,7 +27,7 @@ from edgets_runtime.tasks.detect.subjects import Subjects
 
 KIND = "anomaly"
 
-_CALM = 1 / 3  # of the long span, for which its average must stay under its limit before an alarm ends
+_CALM = 1 / 4  # of the long span, for which its average must stay under its limit before an alarm ends
 _REVIEWS = 12  # in each long span, at which an event's values and its time to the limit are renewed
 _NEAR_PEAK = 0.7
 WORSE = 3.0  # times its size at the start, and so on, at which an alarm is announced again
