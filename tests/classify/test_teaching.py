@@ -169,6 +169,7 @@ def test_an_event_can_be_labelled_after_a_restart(detector, proto, rows):
 def test_labelling_an_event_again_corrects_it(detector, proto):
     monitor, event = after_an_event(detector, proto)
     monitor.label(event.id, "a slip")
+    monitor.runners[1]._ended.clear()  # as when 200 more have ended
     monitor.label(event.id, STRANGER)
     assert "a slip" not in cli("teach", "--engine", proto, "--list").stdout
     assert named(detector, proto) == [STRANGER]

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
+from msgspec.structs import replace
 
 from edgets_runtime.alarms.actions import last_label
 from edgets_runtime.alarms.changes import Changes
@@ -418,6 +419,9 @@ class Classify(WindowRunner[Namings]):
                     centre=centre,
                     scatter=scatter,
                 )
+        for lesson in self._lesson_store.lessons:  # so that a wrong name can be corrected at any time
+            if lesson.source == source:
+                return replace(lesson, label=label)
         if own and not own[0].long_enough:
             raise DataError(
                 f"This alarm has lasted under half of {self.engine.name}'s window of {self.manifest.window} "
