@@ -16,6 +16,7 @@ from unittest.mock import patch
 import pytest
 
 NOT_ABOUT_EXPORT = (
+    "tests/cli/test_end_to_end.py::test_on_the_real_rig",
     "tests/connectors/",
     "tests/console/",
     "tests/delivery/",
