@@ -81,6 +81,7 @@ def test_triton_keeps_the_state(export, parse, tmp_path):  # noqa: F811
         ("--format step --rule on_dealy=3", "'on_dealy'"),
         ("--format step --out x.plan", "must end in .onnx"),
         ("--format plan --step", "--step goes with"),
+        ("--format step --sister A", "trained with --sisters"),
         ("--rule on_delay=3", "go with a step graph"),
     ],
 )
