@@ -368,6 +368,8 @@ _COMPOSED: dict[np.ufunc, Callable[..., Any]] = {
     np.log10: lambda x: np.log(x) / math.log(10),
     np.matmul: _product,
     np.not_equal: lambda x, y: ~(x == y),
+    # onnxruntime 1.18 takes the root of infinity for NaN.
+    np.sqrt: lambda x: np.where(x < np.inf, _apply(np.sqrt, x), x),
     np.square: lambda x: x * x,
 }
 _FUNCTIONS: dict[Any, Callable[..., Any]] = {
