@@ -60,7 +60,7 @@ class Delays(StreamArrays):
 
     def idle(self, by: ByStream) -> bool:
         """Whether all these streams are off with no delay running, so that quiet rows change nothing."""
-        return not some(self.busy(by.streams))
+        return not (some(by.read(self.on)) or some(by.read(self._push)))
 
     def update(
         self,

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from edgets_runtime.core.arrays import Array, Flags, Floats, Indices, Integers, some
+from edgets_runtime.core.arrays import Array, Flags, Floats, Indices, Integers, every, some
 
 
 class ByStream:
@@ -22,11 +22,12 @@ class ByStream:
     Attributes:
         slots: [rows], the stream of each row.
         streams: The slots that have rows.
+        entries: Picks `streams` from a state. If they are neighbours it is a slice, which needs no copy.
         firsts, lasts: Each of those streams' first and last row.
         single: No stream has a second row. There is then nothing to run down, which saves most of the work.
     """
 
-    __slots__ = ("_first_of", "_is_first", "firsts", "lasts", "single", "slots", "streams")
+    __slots__ = ("_first_of", "_is_first", "entries", "firsts", "lasts", "single", "slots", "streams")
 
     def __init__(self, slots: Indices) -> None:
         self.slots = self.streams = slots
@@ -39,6 +40,7 @@ class ByStream:
             self.firsts, self.lasts = bounds[:-1], bounds[1:] - 1
             self._first_of = self.firsts.repeat(bounds[1:] - self.firsts)  # for each row, its stream's first
             self.streams = slots[self.firsts]
+        self.entries = _as_slice(self.streams)
 
     def __len__(self) -> int:
         return len(self.slots)
@@ -46,9 +48,13 @@ class ByStream:
     def take(self, rows: Indices) -> "ByStream":
         return self if len(rows) == len(self) else ByStream(self.slots[rows])
 
+    def read(self, state: Array) -> Array:
+        """Each stream's entry. It may be a view, so use it before `state` changes."""
+        return state[self.entries] if isinstance(self.entries, slice) else state.take(self.streams, axis=0)
+
     def store(self, values: Array, state: Array) -> None:
         """Keep the value of each stream's last row."""
-        state[self.streams] = values if isinstance(self.lasts, slice) else values.take(self.lasts, axis=0)
+        state[self.entries] = values if self.single else values.take(self.lasts, axis=0)
 
     def shifted(self, values: Array, carried: Array) -> Array:
         """The value of the row before each. `carried` has it for the first row of each of `streams`."""
@@ -217,6 +223,17 @@ class Cells(NamedTuple):
     rows: Indices
     columns: Indices
     by: ByStream
+
+
+def _as_slice(numbers: Indices) -> Indices | slice:
+    """A slice that picks the same, if there is one.
+
+    >>> _as_slice(np.array([3, 4, 5])), _as_slice(np.array([3, 9, 5]))
+    (slice(3, 6, None), array([3, 9, 5]))
+    """
+    if len(numbers) == 1 or (len(numbers) and every(numbers[1:] - numbers[:-1] == 1)):
+        return slice(numbers.item(0), numbers.item(-1) + 1)
+    return numbers
 
 
 def _reaching(links: Array, back: int) -> tuple[Indices | slice, Indices | slice]:

@@ -84,17 +84,18 @@ class SampleBatch:
         return map(Sample, self.streams, self.times.tolist(), values)
 
     def take(self, rows: Indices | slice) -> "SampleBatch":
-        return replace(
-            self,
+        return SampleBatch(
             streams=self.streams[rows]
             if isinstance(rows, slice)
             else [self.streams[i] for i in rows.tolist()],
             times=self.times[rows],
+            channels=self.channels,
             values=self.values[rows],
             places=self.places[rows],
             sent=None if self.sent is None else self.sent[rows],
             text={column: cells[rows] for column, cells in self.text.items()},
             repeated=None if self.repeated is None else self.repeated[rows],
+            stated=self.stated,
         )
 
     def parts(self, most: int = MOST_ROWS) -> list["SampleBatch"]:

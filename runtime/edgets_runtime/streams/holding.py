@@ -30,7 +30,7 @@ class Holding(StreamArrays):
         by, read = rows.by, np.isfinite(rows.values)
         if every(read):
             by.store(rows.values, self.held)
-            self._age[by.streams] = 0
+            self._age[by.entries] = 0
             return
         fresh = read if rows.first is None else read | rows.first[:, None]
         rows.values = by.latest(fresh, np.where(read, rows.values, np.nan), self.held)

@@ -64,7 +64,7 @@ class Condition(StreamArrays):
         """
         by = rows.by
         if marked is None:
-            if not some(self.delays.on.take(by.streams)):
+            if not some(by.read(self.delays.on)):
                 return None
             marked = np.zeros((len(rows), self._marked.shape[1]), bool)
         raises = any_in_row(marked)
@@ -183,10 +183,10 @@ class Drift(StreamArrays):
     def _check(self, rows: Rows, waited: Integers, changes: Changes) -> Flags | None:
         by, values = rows.by, rows.values
         for moved in (self.shifts, self.offsets):
-            if some(moved.take(by.streams, axis=0)):
+            if some(by.read(moved)):
                 values = values - moved[by.slots]
         outside = np.abs(values - self._middle) > self._reach
-        if not (some(outside) or some(self._outside.take(by.streams, axis=0))):
+        if not (some(outside) or some(by.read(self._outside))):
             return self.condition.update(rows, None, changes)
         counts = np.where(outside, waited[:, None], -waited[:, None]).astype(np.float64)
         for turn in by.turns():
@@ -254,16 +254,17 @@ class Quality(StreamArrays):
 
     def _find_slow(self, rows: Rows) -> Flags | None:
         steps = rows.steps
-        if every(steps == 1) and every(self._pace.take(rows.by.streams) == 1):
+        if every(steps == 1) and every(rows.by.read(self._pace) == 1):
             return None
         pace = rows.by.average(steps, (steps > 0) / _PACE_ROWS, self._pace)
         return slow[:, None] if some(slow := pace > _SLOW) else None
 
     def _count_unchanged(self, rows: Rows) -> Integers | None:
         by = rows.by
-        same = rows.values == by.previous(rows.values, self._previous)
+        same = rows.values == by.shifted(rows.values, by.read(self._previous))
+        by.store(rows.values, self._previous)
         if not some(same):
-            self._unchanged[by.streams] = 0
+            self._unchanged[by.entries] = 0
             return None
         counts = same
         for unmeasured in (rows.missing, rows.repeated):  # a held value says nothing of its sensor

@@ -141,8 +141,8 @@ class Timeline(Positions):
         else:
             steps, regular = np.ones(len(times), np.int64), times > by.before(times, self.time)
         regular &= ~self.irregular.take(by.slots)
-        if grid.gives_up and some(given_up := self.unsent.take(by.slots, axis=0)):
-            as_expected = (self._whole if sent is None else sent) != (given_up > 0)
+        if grid.gives_up and some(by.read(self.unsent)):
+            as_expected = (self._whole if sent is None else sent) != (self.unsent.take(by.slots, axis=0) > 0)
             regular &= as_expected.all(axis=1, where=~grid.optional)
         elif sent is not None:
             regular &= sent.all(axis=1, where=~grid.optional)

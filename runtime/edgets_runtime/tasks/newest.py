@@ -51,12 +51,12 @@ class NewestResults(StreamArrays):
                 ]
             for values, column in zip(results.fields, self._columns, strict=True):
                 scored.store(values, column)
-            self._doubts[scored.streams] = False if results.doubts is None else results.doubts[scored.lasts]
-            self._shelved[scored.streams] = (
+            self._doubts[scored.entries] = False if results.doubts is None else results.doubts[scored.lasts]
+            self._shelved[scored.entries] = (
                 False if results.shelved is None else results.shelved[scored.lasts]
             )
         if len(scored) == len(by):
-            self._form[by.streams] = _IN_COLUMNS
+            self._form[by.entries] = _IN_COLUMNS
         else:
             forms = np.full(len(by), _NONE)
             forms[results.scored] = _IN_COLUMNS

@@ -34,6 +34,7 @@ log = logging.getLogger(__name__)
 # while a folded graph or a GPU spends much of a small batch on the call itself.
 _BATCH, _QUICK_BATCH = 64, 160
 _POLLS_IN_A_MEAN = 60  # and no more than one a second
+_BY_WHOLE = np.array([WARMING_UP, OK], np.int8)  # a row's status
 _SAVED_AT_ONCE = 64  # streams
 _UNTIL_SCORED = ("gap", "clock", "stalled", "unscored")
 
@@ -173,7 +174,7 @@ class WindowRunner(TaskRunner, Generic[F]):
 
     def new_results(self, rows: Rows, whole: Flags, usable: Flags | None) -> ResultBatch[F]:
         """A batch with statuses, and no results yet. `scored` has the rows that end a `whole` window."""
-        status = np.where(whole, np.int8(OK), np.int8(WARMING_UP))
+        status = _BY_WHOLE.take(whole)
         if usable is not None:
             status[~usable] = PENDING
         return ResultBatch(

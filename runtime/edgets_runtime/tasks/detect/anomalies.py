@@ -171,10 +171,10 @@ class Anomalies(ColumnEvents):
         """Move each channel's delays and course on. None if no channel is in or near an alarm."""
         streams, near = rows.by.streams, (evidence.levels > self._clearing) | evidence.lasting
         near = near if evidence.shifts is None else near | (evidence.shifts != 0)
-        followed = self._calm.marked(streams) | (self.course.ages.take(streams, axis=0) > 0)
-        if not (some(busy := self.delays.busy(streams) | followed) or some(near)):
+        calming, ages = self._calm.marked(streams), rows.by.read(self.course.ages)
+        if not (some(near) or some(calming) or some(ages)) and self.delays.idle(rows.by):
             return None
-        cells = rows.by.cells(near, busy)
+        cells = rows.by.cells(near, self.delays.busy(streams) | calming | (ages > 0))
         at, by, steps = (cells.rows, cells.columns), cells.by, rows.steps[cells.rows]
         levels, residuals, actual = evidence.levels[at], evidence.residuals[at], rows.values[at]
         shifts = np.zeros(len(levels)) if evidence.shifts is None else evidence.shifts[at]

@@ -36,15 +36,15 @@ class Filling:
         lengths: Integers,
         accepted: Floats | None,
         stale: Flags | None,
-        replaced: Floats,
+        replaced: Floats | None,
     ) -> Iterator[tuple[Indices, Array]]:
         """Make windows fit to score.
 
         That takes off what was `accepted`, pads a short run with its first row, and estimates the `stale`
         channels.
 
-        All have an entry for each row. `replaced` is set to what the estimates took off the windows' last
-        rows.
+        All have an entry for each row. `replaced` comes with `stale`, and is set to what the estimates took
+        off the windows' last rows.
         """
         for numbers, windows in batches:
             length = windows.shape[1]
@@ -53,7 +53,7 @@ class Filling:
             if len(short := (lengths[numbers] < length).nonzero()[0]):
                 places = np.maximum(np.arange(length), length - lengths[numbers[short], None])
                 windows[short] = windows[short[:, None], places]
-            if stale is not None and some(own := stale[numbers] & ~self._conditions):
+            if stale is not None and replaced is not None and some(own := stale[numbers] & ~self._conditions):
                 chosen, last = np.flatnonzero(own.any(axis=1)), windows[:, -1].copy()
                 windows[chosen] = np.where(
                     own[chosen, None], self.estimates(windows[chosen], own[chosen]), windows[chosen]

@@ -76,7 +76,7 @@ class Average(StreamArrays):
         means = by.average(residuals, -np.expm1(steps * self.rate)[:, None], self.means)
         found = self.relations.isolate(means, out)
         if found.suspects is None:
-            self.shifts[by.streams] = 0
+            self.shifts[by.entries] = 0
         else:
             by.store(found.sizes * found.suspects, self.shifts)
         return found
@@ -210,7 +210,7 @@ class Isolation(StreamArrays):
 
     def _present(self, by: ByStream, steps: Integers, out: Flags | None) -> Floats | float:
         """A long average that an outage has drained must not read as a recovery."""
-        if out is None and not some(self._presence.take(by.streams, axis=0) < 0.999):
+        if out is None and not some(by.read(self._presence) < 0.999):
             return 1.0
         read = np.ones((len(by), 1)) if out is None else ~out
         return by.average(read, -np.expm1(steps * self.long.rate)[:, None], self._presence)

@@ -109,7 +109,7 @@ class Judge(StreamArrays):
             else legacy.WholeStream(manifest, rules, events)
         )
         low, high = np.array([(each.low, each.high) for each in manifest.channels]).T
-        self._lowest, self._highest = low - (high - low), high + (high - low)  # of an expected value
+        self._bounds = [low - (high - low), high + (high - low)]  # of an expected value
 
     def update(self, rows: Rows, outputs: Arrays, lacks: Lacks, changes: Changes) -> dict[str, Array]:
         """The columns of the results.
@@ -143,9 +143,11 @@ class Judge(StreamArrays):
         if self._drifting:
             calm = ~self.anomalies.delays.on[by.slots].any(axis=1) & (quick.level > 0)
             self._thresholds.update(by.slots[calm], outputs["score"][calm])
-        accepted, conditions = outputs.get("accepted", 0), self._form.details.conditions
-        expected = (readings - evidence.residuals).clip(self._lowest + accepted, self._highest + accepted)
-        if conditions:
+        bounds = (
+            [each + outputs["accepted"] for each in self._bounds] if "accepted" in outputs else self._bounds
+        )
+        expected = (readings - evidence.residuals).clip(*bounds)
+        if conditions := self._form.details.conditions:
             expected[:, conditions] = readings[:, conditions]
         return {
             "score": scores,

@@ -33,13 +33,17 @@ class _Estimator(NamedTuple):
     Attributes:
         weights: [channels, candidates], from the channels' values to each candidate's shift.
         per_limit, per_error: [candidates], one over its limit, and over the standard error of its shift.
-        free: [candidates], 1 for those that can still become suspects.
+        near: [candidates], the share of its limit at which each becomes a suspect. Infinite if it cannot.
     """
 
     weights: Floats
     per_limit: Floats
     per_error: Floats
-    free: Floats
+    near: Floats
+
+    def unexplained(self, values: Floats) -> Floats:
+        count = len(self.weights)
+        return product(values.reshape(-1, count), self.weights[:, :count]).reshape(values.shape)
 
 
 class Relations:
@@ -83,15 +87,16 @@ class Relations:
 
         `values` are [rows, channels], or [rows, steps, channels]. `out` is [rows, channels].
         """
+        if out is None:
+            return self._whole.unexplained(values)
         found = np.empty(values.shape)
         for rows, estimator in self._alike(out, None):
-            own, count = values[rows], len(self._scale)
-            found[rows] = product(own.reshape(-1, count), estimator.weights[:, :count]).reshape(own.shape)
+            found[rows] = estimator.unexplained(values[rows])
         return found
 
     def isolate(self, values: Floats, out: Flags | None) -> Shifts:
         """While any shift is near its limit, leave out the candidate that explains most, and look again."""
-        count, sizes, levels = len(self._scale), *np.empty((2, *values.shape))
+        count, sizes, levels = len(self._scale), np.empty(values.shape), np.empty(values.shape)
         left_out, suspects, looking = out, None, None
         for _ in range(MOST_ROUNDS + 1):
             again = []
@@ -99,7 +104,7 @@ class Relations:
                 shifts = product(values[rows], estimator.weights)
                 shares = np.abs(shifts) * estimator.per_limit
                 sizes[rows], levels[rows] = shifts[:, :count], shares[:, :count]
-                if some(near := shares * estimator.free > NEAR):
+                if some(near := shares > estimator.near):
                     found = np.flatnonzero(near.any(axis=1))
                     best = (np.abs(shifts[found]) * estimator.per_error).argmax(axis=1)
                     again.append((found if isinstance(rows, slice) else rows[found], best))
@@ -139,9 +144,9 @@ class Relations:
         weights[:, own], variances[own] = from_others.T, spread.diagonal()
         limits = self._widened(variances)
         errors = np.sqrt(np.where(free, variances, np.inf))
-        units = self._units
+        units, near = self._units, np.where(free, NEAR, np.inf)
         return _Estimator(
-            weights * units / self._scale[:, None], 1 / (limits * units), 1 / (errors * units), free * 1.0
+            weights * units / self._scale[:, None], 1 / (limits * units), 1 / (errors * units), near
         )
 
 

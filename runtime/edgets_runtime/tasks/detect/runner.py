@@ -155,7 +155,7 @@ class Detect(WindowRunner[Detections]):
         outputs = self.finite(
             rows, self._run(rows, steps, lengths, wanted, available), results, replies, changes
         )
-        scored, (judged, alarms) = results.scored, np.zeros((2, len(rows)), bool)
+        scored, judged, alarms = results.scored, np.zeros(len(rows), bool), np.zeros(len(rows), bool)
         judged[scored] = True
         interrupted, warm = self._progress.update(rows, steps, judged, window)
         if len(scored):
@@ -307,8 +307,11 @@ class Detect(WindowRunner[Detections]):
         """The engine's outputs for the `wanted` rows, with what `Judge.update` needs beside them."""
         readings = self._filling.rows(rows.values.clip(-LARGEST, LARGEST), available.out)
         readings = readings if rows.lost is None else np.nan_to_num(readings)
-        offsets, replaced = self._acceptances.offsets, np.zeros(readings.shape)
-        accepted = offsets[rows.by.slots] if some(offsets.take(rows.by.streams, axis=0)) else None
+        offsets, replaced = (
+            self._acceptances.offsets,
+            None if available.stale is None else np.zeros(readings.shape),
+        )
+        accepted = offsets[rows.by.slots] if some(rows.by.read(offsets)) else None
         if self.sisters:
             accepted = self.sisters.offsets[rows.by.slots] + (0 if accepted is None else accepted)
         windows = self.arrays.windows.add(rows.by, self.engine.narrow(readings), steps, wanted, self.batch)
@@ -318,13 +321,14 @@ class Detect(WindowRunner[Detections]):
         if not outputs:
             return outputs
         own = slice(None) if every(wanted) else wanted
-        more = {"readings": readings[own]} | ({} if accepted is None else {"accepted": accepted[own]})
-        seen = more["readings"] - more.get("accepted", 0) - replaced[own]
-        return {
-            **outputs,
-            **more,
-            "residuals": self._form.residuals(seen, outputs, self.offsets) + replaced[own],
-        }
+        found = {"score": outputs["score"], "channel_scores": outputs["channel_scores"]}
+        seen = found["readings"] = readings[own]
+        if accepted is not None:
+            seen, found["accepted"] = seen - accepted[own], accepted[own]
+        if replaced is None:
+            return found | {"residuals": self._form.residuals(seen, outputs, self.offsets)}
+        residuals = self._form.residuals(seen - replaced[own], outputs, self.offsets)
+        return found | {"residuals": residuals + replaced[own]}
 
     def _new_results(
         self, rows: Rows, wanted: Flags, available: Available, changes: Changes
