@@ -57,7 +57,10 @@ def run_assets(
     cluster: Cluster,
     groups: Groups = NO_GROUPS,
 ) -> Summary:
-    """Some of the `assets` may be `groups` of sisters. Their members' own engines are retired."""
+    """Do what is left of each asset's job.
+
+    Some of the `assets` may be `groups` of sisters. Their members' own engines are retired.
+    """
     summary = Summary(folder, assets)
     errors = {asset: _what_is_left(asset, job_of, folder) for asset in assets}
     waiting = [asset for asset, error in errors.items() if error == _UNFINISHED]

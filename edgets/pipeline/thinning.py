@@ -49,6 +49,6 @@ def thinned(request: Request, table: Table) -> Table:
 
 
 def _stretches(rows: Indices, wanted: int, count: int, random: np.random.Generator) -> list[Indices]:
-    """One from each of `count` equal parts, at a random place so that no weekday is always missed."""
+    """Pick a stretch from each of `count` equal parts, at random, so that no weekday is always missed."""
     length = wanted // count
     return [part[random.integers(len(part) - length + 1) :][:length] for part in np.array_split(rows, count)]

@@ -53,7 +53,7 @@ def teach(engine: Engine, table: Table, source: str) -> list[Lesson]:
 
 
 def _windows(manifest: Manifest, series: Series) -> NDArray[np.floating]:
-    """[windows, rows, channels], in the readings' units."""
+    """The windows to teach from: [windows, rows, channels], in the readings' units."""
     ends = window_ends(series, manifest.window)
     ends = ends[np.linspace(0, len(ends) - 1, min(len(ends), _MOST_WINDOWS)).round().astype(int)]
     offsets = np.array([channel.offset for channel in manifest.channels])

@@ -105,7 +105,7 @@ class Calibration:
         return np.asarray((threshold / scores.clamp(min=1e-9) * self._detector.scaler.scale).double().numpy())
 
     def _terms_of(self, windows: Windows, chosen: Tensor) -> Tensor:
-        """[windows, terms, channels]."""
+        """The quick score's terms for these windows: [windows, terms, channels]."""
         shape = self._detector.shape
         terms, size = torch.empty(len(chosen), 3, shape.channels), batch_size(shape.window, shape.channels)
         for start in tracked(range(0, len(chosen), size), "Scoring the history"):

@@ -41,8 +41,10 @@ class Sizes(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class Expectation(nn.Module):
-    """Gives each channel's baseline from the conditions: a linear function of their features, plus the mean
-    of the `networks`. Its expected value adds what the other channels' residuals say of its own.
+    """Says what each channel should read.
+
+    Its baseline is a linear function of the conditions' features, plus the mean of the `networks`. Its
+    expected value adds what the other channels' residuals say of its own.
 
     Nothing of a channel reaches its own expected value, so that value cannot follow a slow fault. The
     exception is a condition, which is expected to be what it is. A run of version 3 has both steps in

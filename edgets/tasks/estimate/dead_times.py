@@ -56,7 +56,7 @@ def find_lags(history: History, labs: Labs, longest: int) -> dict[int, Lag]:
     drift, weights = _FIRST_DRIFT, _huber(values)
 
     def whitened(columns: Array) -> Array:
-        """`columns` is [labs, any]."""
+        """Take the drift out of `columns`, [labs, any], and weight their rows."""
         return np.asarray(
             (columns - drift * follows[:, None] * np.roll(columns, 1, axis=0)) * weights[:, None]
         )

@@ -37,12 +37,15 @@ class Trials(NamedTuple):
 
 
 def make_trials(runner: Detect, windows: Array, seed: int) -> Trials:
-    """`windows` are the run's examples, as the engine's graph takes them."""
+    """Lay troubles over validation windows.
+
+    `windows` are the run's examples, as the engine's graph takes them.
+    """
     return _Troubles(runner, windows, np.random.default_rng(seed)).trials()
 
 
 class _Troubles:
-    """Each stream is well at first, then in trouble, and then well again."""
+    """Makes a stream for each trial. Each stream is well at first, then in trouble, and then well again."""
 
     def __init__(self, runner: Detect, windows: Array, random: np.random.Generator) -> None:
         manifest, details = self._manifest, self._details = runner.manifest, runner.details

@@ -13,7 +13,10 @@ from edgets_runtime.store.history.reader import Trend
 
 
 def lab_chart(trend: Trend, engine: str, manifest: Manifest, own: Flags, **options: Any) -> Chart:
-    """`own` marks the points that have a row of this engine. Lab values have times of their own."""
+    """Chart the estimate with its lab values.
+
+    `own` marks the points that have a row of this engine. Lab values have times of their own.
+    """
     assert manifest.lab is not None
     times, labs = trend.times / 1e6, trend.columns.get(Column("reading", manifest.lab.name))
     results = np.array(

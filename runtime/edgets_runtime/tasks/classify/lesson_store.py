@@ -130,7 +130,10 @@ class LessonStore:
         return content
 
     def _inherited(self) -> _Content:
-        """Nothing is written, so a trial of this export leaves the one in service free to learn more."""
+        """Take over an earlier export's lessons.
+
+        Nothing is written, so a trial of this export leaves the one in service free to learn more.
+        """
         engine, prefix = self._engine, f"{self._engine.path.stem}.taught-"
         others = [each for each in self.path.parent.glob("*.json") if each.name.startswith(prefix)]
         if not others:

@@ -58,7 +58,10 @@ class Lesson(msgspec.Struct, frozen=True, kw_only=True):
 
 
 def lesson_from(engine: Engine, windows: Array, label: str, source: str, time: datetime) -> Lesson:
-    """`windows` are [windows, rows, channels], in the readings' units. A few are kept with the lesson."""
+    """Make a lesson of labelled windows.
+
+    `windows` are [windows, rows, channels], in the readings' units. A few are kept with the lesson.
+    """
     embeddings = embed(engine, windows)
     centre = embeddings.mean(axis=0, dtype=np.float64)
     kept = windows[np.linspace(0, len(windows) - 1, min(len(windows), MOST_EXAMPLES)).round().astype(int)]

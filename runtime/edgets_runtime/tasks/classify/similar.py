@@ -86,7 +86,7 @@ class Patterns:
         self._shifts: dict[str, Floats] = {}
 
     def of(self, event: Event) -> Floats:
-        """[channels], of length 1, or all zeros for an alarm that gives no expected values."""
+        """An alarm's pattern: [channels], of length 1, or all zeros if it gives no expected values."""
         pattern = np.sum([share * self._shifts_of(each) for each, share in self.together(event)], axis=0)
         return np.asarray(pattern / (np.linalg.norm(pattern) or 1))
 

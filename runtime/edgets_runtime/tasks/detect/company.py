@@ -30,7 +30,10 @@ class Company(StreamArrays):
         self._noted, self._look = np.full((2, 1), -(2**62))
 
     def update(self, rows: Rows, steps: Integers, shifts: Floats, changes: Changes) -> None:
-        """`shifts` are [rows, channels], and NaN where a row cannot say."""
+        """Note each machine's shifts, now and then.
+
+        `shifts` are [rows, channels], and NaN where a row cannot say.
+        """
         looks = rows.times // self._every
         due = (looks != rows.by.previous(looks, self._look)) & (steps > 0)
         for row, order, slot, time in rows.at(due, rows.times):

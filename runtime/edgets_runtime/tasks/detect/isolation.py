@@ -185,7 +185,10 @@ class Isolation(StreamArrays):
             average.shifts[slot, channels] = 0
 
     def rebase(self, slot: int, offsets: Floats, channels: Flags) -> None:
-        """These channels' residuals are lower by `offsets` from now on, which was their mean so far."""
+        """Move the averages onto new offsets.
+
+        These channels' residuals are lower by `offsets` from now on, which was their mean so far.
+        """
         self.short.means[slot] -= offsets
         self.long.means[slot, channels] = 0
 

@@ -48,7 +48,7 @@ class Lacks(NamedTuple):
 
     @classmethod
     def of(cls, available: Available, short: Flags, interrupted: Flags | None) -> "Lacks":
-        """`short` marks the rows that have no whole window yet."""
+        """Gather what the rows lack. `short` marks the rows that have no whole window yet."""
         unsound = either(either(if_any(short), available.spoiled), available.unfamiliar)
         return cls(
             unsound, interrupted, available.out, available.stale, available.frozen, available.unfamiliar

@@ -49,7 +49,7 @@ class Timing(NamedTuple):
     def of(
         cls, details: Details, step: int, delay: float | None = None, overdue: float | None = None
     ) -> "Timing":
-        """`delay` and `overdue` are a site's own, in seconds."""
+        """Work out a soft sensor's time limits. `delay` and `overdue` are a site's own, in seconds."""
         late = round((details.delay if delay is None else delay) * 1e6)
         interval = max(round(details.interval * 1e6), step)
         limit = round(overdue * 1e6) if overdue else late + 2 * interval
@@ -78,7 +78,9 @@ class Lab(msgspec.Struct, array_like=True):
 
 
 class Ledger(Stored):
-    """Lab values count in the order in which they were drawn, whatever the order of their coming.
+    """Matches one stream's lab values with the model's outputs.
+
+    Lab values count in the order in which they were drawn, whatever the order of their coming.
 
     One that comes after its row counts at once. One that comes with its row or before it, as in a file,
     waits until it would have come.

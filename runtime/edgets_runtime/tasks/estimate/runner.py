@@ -58,7 +58,10 @@ class _Stops(StreamArrays):
 
 
 class Estimate(WindowRunner[Estimates]):
-    """Readings take the usual stages. Lab values leave them at the start, and meet the engine's outputs."""
+    """Runs a soft sensor.
+
+    Readings take the usual stages. Lab values leave them at the start, and meet the engine's outputs.
+    """
 
     rules_type, columns = EstimateRules, Estimates._fields[:-1]
     formats = dict.fromkeys(columns[:-1], ".7g")
