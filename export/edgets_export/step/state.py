@@ -17,15 +17,10 @@ _NO_NUMBER = -3e38  # in the place of NaN, which a caller's JSON or database mig
 
 
 class OneRow(ByStream):
-    """One row of one stream, as the traced stages see it.
-
-    Attributes:
-        active: [columns], the `cells` at which the runtime would have looked last.
-    """
+    """One row of one stream, as the traced stages see it."""
 
     def __init__(self, count: int = 1) -> None:
         super().__init__(np.arange(count))
-        self.active: Any = None
 
     def average(self, values: Array, weights: Floats, state: Floats) -> Floats:
         # In float32, 1 - weights would round a long average's weight, and a huge value would never fade.
@@ -36,7 +31,7 @@ class OneRow(ByStream):
 
     def cells(self, wanted: Flags, busy: Flags) -> Cells:
         """All of them, as a graph has fixed shapes. A quiet cell stays quiet."""
-        count, self.active = wanted.shape[1], (wanted | busy)[0]
+        count = wanted.shape[1]
         return Cells(np.zeros(count, np.intp), np.arange(count), OneRow(count))
 
 

@@ -47,7 +47,7 @@ class SubjectAlarms:
 
         def tell_next(owners: Any, news: Any) -> tuple[Any, ...]:
             chief = (np.where(news, sizes, -1).argmax() == np.arange(len(news))) & news
-            active = rows.by.active  # type: ignore[attr-defined]
+            active = seen.told | (seen.age > 0)
             return (news & ~chief).any(), self._tell(owners, chief, seen, active), news & ~chief
 
         owners, _ = repeat(tell_next, seen.told.any(), self._owners, seen.told, most=len(self._scale))

@@ -155,7 +155,9 @@ class Anomalies(ColumnEvents):
         if (decision := self.decide(rows, evidence, watch)) is None:
             return self.latched(rows)
         cells, activity, fields, peaked, voided = decision
-        for _, order, slot, time, own in self.by_row(rows, cells, fields["told"], whole=True):
+        for _, order, slot, time, whole in self.by_row(rows, cells, fields["told"], whole=True):
+            # The row's other cells are there only for another row's sake, and so depend on the batch.
+            own = whole[fields["told"][whole] | (fields["age"][whole] > 0)]
             seen = map(Seen, *(fields[name][own].tolist() for name in Seen._fields))
             changes.add(
                 order, self._tell, slot, time, dict(zip(cells.columns[own].tolist(), seen, strict=True))
