@@ -23,7 +23,7 @@ CURSOR, CLOCK = "cursor", "clock"
 
 # These bound the time that a restart takes, which repeats all the work that the journal has.
 _JOURNAL_WORK = 6  # in times that a checkpoint takes, so that writing those costs little
-_LEAST_WORK = 1.0  # seconds, of that limit
+_LEAST_WORK = 3.0  # seconds, of that limit
 _JOURNAL_BATCHES = 20_000
 _JOURNAL_CHECKPOINTS = 16  # its most bytes, in checkpoints, so that writing those costs little
 _LEAST_BYTES, _MOST_BYTES = 64 * 2**20, 256 * 2**20  # of that limit
