@@ -96,11 +96,11 @@ def to_series(
     A usable row has NaN for a channel that is lost.
     """
     times = row_times(table, manifest.step if manifest.step_seconds else None)
-    columns = [table.channels.index(name) for name in manifest.names]
+    columns = np.array([table.channels.index(name) for name in manifest.names], np.intp)
     offsets = np.array([channel.offset for channel in manifest.channels])
 
     def entries(rows: Rows) -> NDArray[np.float32]:
-        return (rows.known() - offsets).astype(np.float32)
+        return np.asarray(rows.known() - offsets, np.float32)
 
     series, held_out = [], []
     for rows in stream_rows(table).values():

@@ -12,7 +12,7 @@ from edgets.tasks.detect.limits import Replay, fit_limits
 from edgets.tasks.detect.regression import FOLDS
 from edgets.training.series import Series
 from edgets_runtime.alarms.events import Event
-from edgets_runtime.core.arrays import Flags, Floats, Integers
+from edgets_runtime.core.arrays import Array, Flags, Floats, Integers
 from edgets_runtime.core.errors import ConfigError, DataError
 from edgets_runtime.engines.manifest import Manifest
 from edgets_runtime.tables.step import stream_rows
@@ -70,7 +70,7 @@ def pooled(history: History, validation: float) -> tuple[Series, Machines]:
             )
             continue
         found[name] = own
-        seconds.append(np.ptp(table.times[normal].astype(np.int64)) / 1e6)
+        seconds.append(float(np.ptp(table.times[normal].astype(np.int64))) / 1e6)
     if not found:
         raise DataError(
             f"No machine has {LEAST_ROWS} rows of normal running, which is the least to learn from."
@@ -122,7 +122,7 @@ def _sister(name: str, offsets: Floats, tolerances: Floats) -> Sister:
     return Sister(name=name, offsets=tuple(offsets.tolist()), tolerances=tuple(tolerances.tolist()))
 
 
-def _offsets(machines: Sequence[Floats], conditions: list[int]) -> Floats:
+def _offsets(machines: Sequence[Array], conditions: list[int]) -> Floats:
     """[machines, channels]: how far each reads above their mean under the same conditions.
 
     The conditions' effect is learned within each machine, so one that merely runs harder has no offset.
@@ -130,13 +130,14 @@ def _offsets(machines: Sequence[Floats], conditions: list[int]) -> Floats:
     together = np.concatenate([each[:, conditions] for each in machines])
     centre = _means(together)
     scale = np.sqrt(_means((together - centre) ** 2)) + 1e-12
-    count, means, moments = 2 * len(conditions), [], 0
+    count, means = 2 * len(conditions), []
+    moments = np.zeros((count, count + machines[0].shape[1]))
     for values in machines:
         scaled = ((values[:, conditions] - centre) / scale).clip(-_REACH, _REACH)
         columns = np.column_stack([scaled, scaled**2, values])
         means.append(_means(columns))
         within = np.nan_to_num(columns - means[-1])
-        moments = moments + within[:, :count].T @ within / len(together)
+        moments += within[:, :count].T @ within / len(together)
     slopes = np.linalg.solve(moments[:, :count] + _RIDGE * np.eye(count), moments[:, count:])
     levels = np.array([each[count:] - each[:count] @ slopes for each in means])
     levels[np.array([np.isnan(each).all(axis=0) for each in machines])] = np.nan  # it has no such sensor

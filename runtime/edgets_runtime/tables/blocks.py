@@ -113,7 +113,8 @@ class Spool:
 
     def whole(self) -> Block:
         """All rows as one block. Unlike `join`, it never holds them twice."""
-        whole, start = {}, 0
+        whole: Block = {}
+        start = 0
         for block in self:
             if not whole:
                 whole = {

@@ -226,7 +226,7 @@ class Isolation(StreamArrays):
     def _least_toward(self, sizes: Floats, own: Floats | None) -> Floats:
         """[rows, channels]: the least change that may raise an alarm, on the side of each of `sizes`."""
         least = np.where(sizes > 0, self._least[1], self._least[0])
-        return least if own is None else np.maximum(least, own)
+        return np.asarray(least if own is None else np.maximum(least, own))
 
 
 def _capped(levels: Array, sizes: Floats, least: Floats) -> Floats:
