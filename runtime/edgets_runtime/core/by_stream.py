@@ -54,7 +54,7 @@ class ByStream:
 
     def store(self, values: Array, state: Array) -> None:
         """Keep the value of each stream's last row."""
-        state[self.entries] = values if self.single else values.take(self.lasts, axis=0)
+        state[self.entries] = values if isinstance(self.lasts, slice) else values.take(self.lasts, axis=0)
 
     def shifted(self, values: Array, carried: Array) -> Array:
         """The value of the row before each. `carried` has it for the first row of each of `streams`."""
