@@ -188,7 +188,7 @@ class Anomalies(ColumnEvents):
         )
         if (held := self._calm.update(by, steps * known, evidence.lasting[at] & known)) is not None:
             clears &= ~held
-        ages, trends = self.course.update(by, steps * known, known & clears & ~near[at], residuals, actual)
+        ages, trends = self.course.update(by, steps * known, near[at], known & clears, residuals, actual)
         # A sensor is known to be frozen only after its longest rest, which may have caused a young alarm.
         void = watch.frozen is not None and watch.frozen[at] & (ages <= self._young[cells.columns])
         activity = self.switch(rows, cells, raises, clears | void, watch.interrupted, if_any(~(known | void)))

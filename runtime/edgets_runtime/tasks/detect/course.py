@@ -66,9 +66,15 @@ class Course(StreamArrays):
         )
 
     def update(
-        self, by: ByStream, steps: Integers, normal: Flags, residuals: Floats, readings: Floats
+        self, by: ByStream, steps: Integers, near: Flags, clears: Flags, residuals: Floats, readings: Floats
     ) -> tuple[Integers, Floats]:
-        """For some `Cells`, their ages and their trends. A course ends at a cell that is `normal`."""
+        """For some `Cells`, their ages and their trends.
+
+        A course begins at a cell that is `near` an alarm, and ends at one that `clears` and is not near.
+        """
+        begins, ends = near & (steps > 0), clears & ~near
+        under_way = np.where(begins | ends, begins, self.ages.ravel().take(by.slots) > 0)
+        normal = ~by.carried_down(begins | ends, under_way)
         steps, expected = steps * ~normal, readings - residuals
         ages = by.count(steps, self.ages.ravel(), normal)
         weights = np.minimum(steps * np.maximum(3 / (ages + 2), 1 / self._span), 1)
