@@ -15,7 +15,7 @@ import pandas as pd
 import torch
 
 from edgets._api import train
-from edgets.demo import mixer, pump, slope, thickener
+from edgets.demo import flotation, mixer, pump, slope, thickener
 from edgets.pipeline.runs import load_run
 from edgets.training.device import choose_device
 from edgets_runtime.core.errors import DeviceError
@@ -49,6 +49,11 @@ def _pump(folder: Path) -> dict[str, Any]:
     return {"data": _pump_table([]), "window": 16}
 
 
+def _pump_at_speed(folder: Path) -> dict[str, Any]:
+    """With a condition, so that the network on the conditions runs too."""
+    return _pump(folder) | {"condition": "flow"}
+
+
 def _pump_ahead(folder: Path) -> dict[str, Any]:
     return _pump(folder) | {"horizon": 4}
 
@@ -74,30 +79,37 @@ def _mixer(folder: Path) -> dict[str, Any]:
     return {"data": files, "target": "mooney", "static": "weight", "categorical": "recipe", "window": 16}
 
 
+def _flotation(folder: Path) -> dict[str, Any]:
+    data = flotation.simulate(1500, 0, _START).drop(columns="grade")
+    return {"data": data, "target": "silica", "lab_delay": "4h", "window": 16}
+
+
 def _wall(folder: Path) -> dict[str, Any]:
     points = {"P1": slope.Point(behaviour="stable"), "P2": slope.Point(behaviour="creeping")}
     data = slope.simulate(points, 20, step_minutes=60).write_csv(folder / "wall.csv")
     return {"data": data, "stream_column": "point", "target": "displacement", "window": 24}
 
 
+# By model, and after a dash by task if a model is here twice.
 MINIATURES = {
     "dbdp": Miniature("detect", _pump, _FEW_STEPS | {"kernel": 5}),
     "dbdpc": Miniature("forecast", _pump_ahead, _FEW_STEPS | {"kernel": 5}),
     "finder": Miniature("changepoint", _thickener, _NARROW | {"filters": 8}),
     "fra": Miniature("risk", _wall, _NARROW | {"head_epochs": 2, "head_layers": 1, "examples": 512}),
     "fusformer": Miniature("regress", _mixer, _NARROW | {"remembered": 8}),
+    "fusformer-estimate": Miniature("estimate", _flotation, _NARROW),
     "fusionformer": Miniature("forecast", _pump_ahead, _NARROW | {"segment": 4}),
-    "gin": Miniature("detect", _pump, _ONE_LAYER),
+    "gin": Miniature("detect", _pump_at_speed, _ONE_LAYER),
     "linear": Miniature("detect", _pump, {}),
     "proto": Miniature("classify", _pump_with_faults, _ONE_LAYER | {"embedding": 16, "pretraining": 1}),
 }
 
 
-def train_miniature(model: str, folder: Path, device: str) -> Path:
+def train_miniature(name: str, folder: Path, device: str) -> Path:
     """Train it in `folder`, and return its run."""
-    task, data, settings = MINIATURES[model]
+    model, (task, data, settings) = name.partition("-")[0], MINIATURES[name]
     return train(
-        model, task=task, out=folder / model, settings=settings, device=device, progress=False, **data(folder)
+        model, task=task, out=folder / name, settings=settings, device=device, progress=False, **data(folder)
     )
 
 

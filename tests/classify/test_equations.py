@@ -61,19 +61,18 @@ def test_a_correction_takes_effect_however_large_its_class(centre):
 
 
 def tally_of(*stretches):
-    tally = Votes(event="", engine_hash="", window=10)
+    tally = Votes(event="", engine_hash="", window=10, offsets=(0.0,))
     for label, rows, value in stretches:
         for _ in range(rows):
             tally.rows += 1
-            tally.add(np.array([value]), Naming(label, None if label == "unknown" else 1.0))
+            tally.add(Naming(label, None if label == "unknown" else 1.0), np.full((10, 1), value), 1)
     return tally
 
 
 def test_the_ends_of_an_event_neither_name_it_nor_are_taught():
     tally = tally_of(("unknown", 9, 5.0), ("a", 6, 1.0), ("unknown", 9, 50.0))
     assert tally.verdict().label == "a"
-    windows, centre, _ = tally.summary()
-    assert (windows, centre.tolist()) == (5, pytest.approx([1.0], abs=0.02))
+    assert set(tally.windows().ravel()) == {1.0}
 
 
 @pytest.mark.parametrize(
