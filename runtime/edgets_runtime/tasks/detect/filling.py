@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from edgets_runtime.core.arrays import Array, Flags, Floats, Indices, Integers, some
+from edgets_runtime.core.arrays import Array, Flags, Floats, Indices, Integers, product, some
 from edgets_runtime.tasks.detect.details import Details
 from edgets_runtime.tasks.detect.relations import Relations
 
@@ -54,10 +54,12 @@ class Filling:
                 places = np.maximum(np.arange(length), length - lengths[numbers[short], None])
                 windows[short] = windows[short[:, None], places]
             if stale is not None and replaced is not None and some(own := stale[numbers] & ~self._conditions):
-                chosen, last = np.flatnonzero(own.any(axis=1)), windows[:, -1].copy()
-                windows[chosen] = np.where(
-                    own[chosen, None], self.estimates(windows[chosen], own[chosen]), windows[chosen]
-                )
+                last = windows[:, -1].copy()
+                # As `estimates`, but only for the channels that need it: a window has many rows.
+                for rows, lacking, weights in self._relations.regressions(own):
+                    bias = self._centre[lacking] - self._centre @ weights
+                    found = product(windows[rows].reshape(-1, len(lacking)), weights) + bias
+                    windows[np.ix_(rows, np.arange(length), lacking)] = found.reshape(len(rows), length, -1)
                 replaced[numbers] = last - windows[:, -1]
             yield numbers, windows
 

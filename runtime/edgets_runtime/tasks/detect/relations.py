@@ -94,6 +94,16 @@ class Relations:
             found[rows] = estimator.unexplained(values[rows])
         return found
 
+    def regressions(self, out: Flags) -> Iterator[tuple[Indices, Flags, Floats]]:
+        """For each group of rows that lack the same channels: its rows, those channels, and their weights.
+
+        The weights, [channels, those channels], give their estimates from the others.
+        """
+        for rows, key in same_rows(out):
+            if some(lacking := np.frombuffer(key, bool)):
+                weights = self._estimator(key).weights[:, : len(lacking)][:, lacking]
+                yield rows, lacking, -weights * ~lacking[:, None]
+
     def isolate(self, values: Floats, out: Flags | None) -> Shifts:
         """While any shift is near its limit, leave out the candidate that explains most, and look again."""
         count, sizes, levels = len(self._scale), np.empty(values.shape), np.empty(values.shape)
