@@ -3,6 +3,7 @@
 import logging
 import shutil
 from contextlib import closing
+from importlib.util import find_spec
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ from tests.detect.support import alarms, changed, state, trained, watch
 from tests.support import cli, events_of, restarted, served_through_a_kill
 
 OFFSETS = {"A": {OIL: -6}, "B": {OIL: 6, BEARING: 3}, "C": {}}
+needs_torch = pytest.mark.skipif(not find_spec("torch"), reason="it trains in this process")
 OPTIONS = {"sisters": True, "stream_column": "machine", "condition": ["load", "air"]}
 
 
@@ -154,6 +156,7 @@ def test_an_alarm_says_when_its_sisters_moved_alike(sisters, moved, told):
     assert ("2 of 2 sisters moved alike" in event.details["summary"]) == bool(told)
 
 
+@needs_torch
 def test_train_names_a_machine_that_fits_badly_and_sees_one_s_stuck_sensor(tmp_path, caplog):
     frame = history(15)
     odd = frame["machine"] == "B"
@@ -165,11 +168,13 @@ def test_train_names_a_machine_that_fits_badly_and_sees_one_s_stuck_sensor(tmp_p
     assert f"{OIL} was stuck for 14" in caplog.text
 
 
+@needs_torch
 def test_sisters_need_a_stream_column(tmp_path):
     with pytest.raises(edgets.ConfigError, match="--stream-column"):
         edgets.train("linear", gearbox(3, 0), out=tmp_path, sisters=True)
 
 
+@needs_torch
 def test_retrain_makes_a_commissioned_machine_one_of_the_sisters(sisters, tmp_path):
     path = shutil.copy(sisters.path, tmp_path)
     monitor = DurableMonitor([Assignment(edgets.load_engine(path))], state_dir=tmp_path / "state")
