@@ -27,6 +27,10 @@ class Shifts(NamedTuple):
     suspects: Flags | None
 
 
+# The `sizes` and `levels` of `Shifts`, and the candidate that each row leaves out next, or -1. None for none.
+_Look = tuple[Floats, Floats, Indices | None]
+
+
 class _Estimator(NamedTuple):
     """What holds while one set of channels is left out. A *candidate* is a channel, or a part.
 
@@ -44,6 +48,14 @@ class _Estimator(NamedTuple):
     def unexplained(self, values: Floats) -> Floats:
         count = len(self.weights)
         return product(values.reshape(-1, count), self.weights[:, :count]).reshape(values.shape)
+
+    def look(self, values: Floats) -> _Look:
+        count, shifts = len(self.weights), product(values, self.weights)
+        sizes = np.abs(shifts)
+        shares, best = sizes * self.per_limit, None
+        if some(near := shares > self.near):
+            best = np.where(near.any(axis=1), (sizes * self.per_error).argmax(axis=1), -1)
+        return shifts[:, :count], shares[:, :count], best
 
 
 class Relations:
@@ -90,8 +102,8 @@ class Relations:
         if out is None:
             return self._whole.unexplained(values)
         found = np.empty(values.shape)
-        for rows, estimator in self._alike(out, None):
-            found[rows] = estimator.unexplained(values[rows])
+        for rows, key in same_rows(out):
+            found[rows] = self._estimator(key).unexplained(values[rows])
         return found
 
     def regressions(self, out: Flags) -> Iterator[tuple[Indices, Flags, Floats]]:
@@ -106,35 +118,30 @@ class Relations:
 
     def isolate(self, values: Floats, out: Flags | None) -> Shifts:
         """While any shift is near its limit, leave out the candidate that explains most, and look again."""
-        count, sizes, levels = len(self._scale), np.empty(values.shape), np.empty(values.shape)
-        left_out, suspects, looking = out, None, None
-        for _ in range(MOST_ROUNDS + 1):
-            again = []
-            for rows, estimator in self._alike(left_out, looking):
-                shifts = product(values[rows], estimator.weights)
-                shares = np.abs(shifts) * estimator.per_limit
-                sizes[rows], levels[rows] = shifts[:, :count], shares[:, :count]
-                if some(near := shares > estimator.near):
-                    found = np.flatnonzero(near.any(axis=1))
-                    best = (np.abs(shifts[found]) * estimator.per_error).argmax(axis=1)
-                    again.append((found if isinstance(rows, slice) else rows[found], best))
-            if not again:
-                break
-            looking, best = map(np.concatenate, zip(*again, strict=True))
-            suspects = np.zeros(values.shape, bool) if suspects is None else suspects
-            suspects[looking] |= self._members[best]
-            left_out = suspects if out is None else suspects | out
+        sizes, levels, best = self._look(values, out)
+        suspects = None
+        if best is not None:
+            suspects, rows, rounds = np.zeros(values.shape, bool), np.arange(len(values)), 0
+            while best is not None:
+                rows = rows[best >= 0]
+                suspects[rows] |= self._members[best[best >= 0]]
+                if (rounds := rounds + 1) > MOST_ROUNDS:
+                    break
+                left_out = suspects[rows] if out is None else suspects[rows] | out[rows]
+                sizes[rows], levels[rows], best = self._look(values[rows], left_out)
         if out is not None:
             sizes[out] = levels[out] = 0
         return Shifts(sizes, levels, suspects if out is None or suspects is None else suspects & ~out)
 
-    def _alike(self, out: Flags | None, rows: Indices | None) -> Iterator[tuple[Indices | slice, _Estimator]]:
-        """The `rows`, or all, in groups that leave out the same channels."""
+    def _look(self, values: Floats, out: Flags | None) -> _Look:
         if out is None:
-            yield slice(None), self._whole
-            return
-        for group, key in same_rows(out if rows is None else out[rows]):
-            yield group if rows is None else rows[group], self._estimator(key)
+            return self._whole.look(values)
+        sizes, levels, best = np.empty(values.shape), np.empty(values.shape), np.full(len(values), -1)
+        for rows, key in same_rows(out):
+            sizes[rows], levels[rows], own = self._estimator(key).look(values[rows])
+            if own is not None:
+                best[rows] = own
+        return sizes, levels, best if some(best >= 0) else None
 
     def _widened(self, variances: Floats) -> Floats:
         """Each candidate's limit, in standard deviations, when its shift has this variance."""
