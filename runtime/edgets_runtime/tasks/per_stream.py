@@ -1,7 +1,9 @@
 """The runner of a task whose samples are not evenly spaced, and that keeps an object for each stream."""
 
+import gc
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from datetime import datetime
 from typing import Any, Generic, TypeVar
 
@@ -70,6 +72,21 @@ class StreamState(Stored):
 S = TypeVar("S", bound=StreamState)
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Put off Python's search for reference cycles.
+
+    A scan of many streams makes enough objects to start a search of all their states, which finds nothing.
+    """
+    if running := gc.isenabled():
+        gc.disable()
+    try:
+        yield
+    finally:
+        if running:
+            gc.enable()
+
+
 class PerStreamRunner(TaskRunner, Generic[S]):
     """The base of runners that keep an object for each stream.
 
@@ -127,6 +144,7 @@ class PerStreamRunner(TaskRunner, Generic[S]):
     def check(self, name: str, cell: object) -> None:
         self.read({name: cell})
 
+    @_collector_paused()
     def process(self, batch: SampleBatch, now: float, replies: Replies, changes: Changes) -> None:
         rows, answers = [], []
         for row, sample in enumerate(batch):
