@@ -23,12 +23,15 @@ class InputAttention(nn.Module):
 
     def forward(self, series: Tensor) -> tuple[Tensor, Tensor]:
         """From [batch, length, series] to the states, [batch, length, width], and the mean weights."""
-        keys = self.series(series.transpose(1, 2))  # [batch, series, length]
+        # [length, batch, series]: onnxruntime broadcasts slowly along a last axis as short as `length`.
+        steps = series.transpose(0, 1)
+        keys = (self.series.weight @ steps.flatten(1) + self.series.bias[:, None]).reshape_as(steps)
         hidden = memory = series.new_zeros(series.shape[0], self.width)
         states, attention = [], []
-        for step in series.unbind(dim=1):
-            query = self.state(torch.cat([hidden, memory], dim=1))
-            weights = self.score(torch.tanh(keys + query[:, None]))[..., 0].softmax(dim=1)
+        for step in steps.unbind():
+            query = self.state(torch.cat([hidden, memory], dim=1)).T
+            scores = self.score.weight @ torch.tanh(keys + query[..., None]).flatten(1)
+            weights = scores.reshape_as(step).softmax(dim=1)
             gates, candidate = self.cell(torch.cat([weights * step, hidden], dim=1)).split(3 * self.width, 1)
             admit, keep, emit = gates.sigmoid().split(self.width, dim=1)
             memory = keep * memory + admit * candidate.tanh()

@@ -135,11 +135,12 @@ class ByStream:
         kept, total = 1 - weights, state.take(self.slots, axis=0)
         total *= kept if self.single else kept * self._marks_firsts(kept)
         total += weights * values
-        kept[self.firsts], back = 0, 1
-        while back < len(total) and some(kept):  # in passes, as in `_run_down`
-            rows, earlier = _reaching(kept, back)
-            total[rows] += kept[rows] * total[earlier]
-            kept[rows], back = kept[rows] * kept[earlier], 2 * back
+        if not self.single:  # in passes, as in `_run_down`
+            kept[self.firsts], back = 0, 1
+            while back < len(total) and some(kept):
+                rows, earlier = _reaching(kept, back)
+                total[rows] += kept[rows] * total[earlier]
+                kept[rows], back = kept[rows] * kept[earlier], 2 * back
         self.store(total, state)
         averages: Floats = total
         return averages
