@@ -19,7 +19,7 @@ from edgets_runtime.server.reloading import Reloader
 from edgets_runtime.store.durable import DurableMonitor
 from edgets_runtime.store.history.reader import HistoryReader
 
-MAX_ENGINE = 64 * 2**20  # bytes
+MAX_ENGINE = 128 * 2**20  # bytes. A `linear` detector of 1,000 channels has about half of that.
 
 
 class Outcome(msgspec.Struct, kw_only=True):
