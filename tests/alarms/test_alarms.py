@@ -137,3 +137,7 @@ def test_an_events_line_names_its_cause_once_and_rounds_its_numbers():
     assert events.describe_event(msgspec.structs.replace(event, details=details)).endswith(
         "ongoing  flow 93, expected 104  velocity 0.00539209  seconds 1211970  [e]"
     )
+    details = {"summary": "oil 91 is above 90", "actual": 91.0, "limit": 90.0, "time_to_limit": 7200}
+    assert events.describe_event(msgspec.structs.replace(event, details=details)).endswith(
+        "ongoing  oil 91 is above 90  time_to_limit 7200 s  [e]"
+    )

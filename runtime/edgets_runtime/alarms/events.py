@@ -62,6 +62,10 @@ class Event(msgspec.Struct, frozen=True, kw_only=True):
     actions: tuple[Action, ...] = ()
 
 
+_IN_SUMMARY = ("summary", "actual", "limit", "direction", "suspect")  # keys of an event's details
+_SECONDS = ("time_to_limit", "time_to_failure")
+
+
 def describe_event(event: Event) -> str:
     """One line for people."""
     end = "ongoing" if event.end is None else f"to {to_text(event.end)}"
@@ -72,10 +76,11 @@ def describe_event(event: Event) -> str:
         parts.append(cause if event.subject in (None, *event.channels) else f"{event.subject}: {cause}")
     if event.label:
         parts.append(f"{'labelled' if last_label(event.actions) else 'looks like'} {event.label}")
+    said = _IN_SUMMARY if "summary" in event.details else ()
     parts += [
-        f"{key} {value:g}" if isinstance(value, float) else f"{key} {value}"
+        f"{key} {format(value, 'g' if isinstance(value, float) else '')}{' s' * (key in _SECONDS)}"
         for key, value in event.details.items()
-        if key != "summary" and isinstance(value, str | int | float)
+        if key not in said and isinstance(value, str | int | float)
     ]
     return "  ".join([*parts, f"[{event.engine}]"])
 
