@@ -231,8 +231,8 @@ class Anomalies(ColumnEvents):
 
     def forget(self, slot: int, channels: list[int]) -> None:
         """These channels start afresh, as their event has been accepted."""
-        for part in (self.course.ages, self._peak):
-            part[slot, channels] = 0
+        self.course.restart(slot, channels)
+        self._peak[slot, channels] = 0
         self._calm.since[slot, channels] = self._calm.since[-1, 0]
         self.adopt(slot, ())
 

@@ -83,6 +83,10 @@ class Course(StreamArrays):
         )
         return ages, by.average(terms, weights[:, None], self.trends.reshape(-1, terms.shape[1]))
 
+    def restart(self, slot: int, channels: Flags | list[int]) -> None:
+        """End these channels' courses, as what is normal for them has changed."""
+        self.ages[slot, channels] = 0
+
     def residuals(self, slot: int) -> Floats:
         """[channels], the mean residual of each course. 0 for a channel that has none."""
         return np.asarray(self.trends[slot, :, 0] * (self.ages[slot] > 0))

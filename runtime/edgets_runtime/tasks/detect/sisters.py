@@ -70,7 +70,8 @@ class Sisters(StreamArrays):
             each.name: (np.array(each.offsets), factor * [each.tolerances, each.tolerances])
             for each in machines
         }
-        self._newcomer, self._doubt = factor * [family.sudden, family.tolerances], np.array(family.tolerances)
+        self._newcomer = factor * [family.sudden, family.tolerances]
+        self._margin = np.array(family.tolerances)  # by which an offset must differ to be worth telling
         offsets = np.array([each.offsets for each in machines])
         self._lowest, self._highest = offsets.min(axis=0), offsets.max(axis=0)
         self._gross = stretch * (np.maximum(family.sudden, details.scale) + np.abs(offsets).max(axis=0))
@@ -138,7 +139,7 @@ class Sisters(StreamArrays):
         for _, order, slot, time in rows.at(done, rows.times):
             in_alarm = anomalies.delays.on[slot].copy()
             learned = self._finish(slot, in_alarm)
-            anomalies.course.ages[slot, learned] = 0
+            anomalies.course.restart(slot, learned)
             differences = self.offsets[slot] + in_alarm * anomalies.course.residuals(slot)
             changes.add(order, self._report, slot, time, differences, learned, in_alarm)
 
@@ -192,7 +193,7 @@ class Sisters(StreamArrays):
     def _report(self, slot: int, time: int, offsets: Floats, learned: Flags, in_alarm: Flags) -> None:
         """End the event with the machine's differences, and raise an alarm on any that are unusual."""
         events, channels = self._arrays.events[slot], self._manifest.channels
-        unusual = np.maximum(offsets - self._highest, self._lowest - offsets) > self._doubt
+        unusual = np.maximum(offsets - self._highest, self._lowest - offsets) > self._margin
         differences: list[dict[str, Any]] = [
             {
                 "name": channels[each].name,
@@ -204,7 +205,7 @@ class Sisters(StreamArrays):
             for each in np.lexsort([-np.abs(offsets) / self._scale, ~unusual])
             if learned[each] or in_alarm[each]
         ]
-        plain = {channels[each].name for each in (2 * np.abs(offsets) > self._doubt).nonzero()[0]}
+        plain = {channels[each].name for each in (2 * np.abs(offsets) > self._margin).nonzero()[0]}
         if largest := [each for each in differences if each["name"] in plain][:_IN_SUMMARY]:
             summary = f"Commissioned. It differs most from its sisters' mean in {_listed(largest)}."
         else:
