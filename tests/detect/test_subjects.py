@@ -31,6 +31,13 @@ def test_a_part_that_moves_together_is_one_alarm(engine, rise):
     assert monitor.runners[0].parts["drive"] == [BEARING, OIL]
 
 
+@pytest.mark.parametrize(("bearing", "oil"), [(120, 12), (25, -25)], ids=["unequal", "opposed"])
+def test_a_named_part_is_the_subject_though_its_sensors_do_not_move_alike(engine, bearing, oil):
+    monitor, _ = watch(engine, changed(WEEK[: 2 * DAY], (BEARING, bearing, 1), (OIL, oil, 1)))
+    [event] = events_of(monitor, "anomaly")
+    assert (event.subject, set(event.channels)) == ("drive", {BEARING, OIL})
+
+
 def test_a_part_is_learned_from_what_its_sensors_share(tmp_path):
     def with_fan(frame, seed):
         fan = pd.Series(np.random.default_rng(seed).normal(0, 8, len(frame))).ewm(span=30).mean().to_numpy()

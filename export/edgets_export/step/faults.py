@@ -108,7 +108,9 @@ class _Troubles:
                 * 10
                 * max(sizes[each] / details.scale[each] for each in part.channels)
             )
-            yield f"a fault of {part.name}", [inputs[each] for each in members], _plus(shifts)
+            columns, signs = [inputs[each] for each in members], (-1) ** np.arange(len(members))
+            yield f"a fault of {part.name}", columns, _plus(shifts)
+            yield f"opposed shifts in {part.name}", columns, _plus(shifts * signs)
         yield from self._stops()
         yield from self._limits()
 

@@ -10,7 +10,7 @@ from edgets_runtime.streams.rows import Rows
 from edgets_runtime.tasks.detect.anomalies import WORSE, Anomalies, Seen, Watch
 from edgets_runtime.tasks.detect.isolation import Evidence
 from edgets_runtime.tasks.detect.runner import Detect
-from edgets_runtime.tasks.detect.subjects import Subjects, quorum
+from edgets_runtime.tasks.detect.subjects import RISING, Subjects, quorum
 
 _NONE = -1  # in the place of a subject's number
 
@@ -31,6 +31,7 @@ class SubjectAlarms:
         groups = [*channels, *(part.channels for part in subjects.parts)]
         self.members = np.array([np.isin(channels, each) for each in groups])
         self._shares, self._counts = np.reshape([quorum(part) for part in subjects.parts], (-1, 2)).T
+        self._named = np.array([part.named for part in subjects.parts], bool)
         self._mates = np.array([np.isin(channels, list(subjects.mates(each))) for each in channels.tolist()])
         self._twins = np.array([channels == subjects.twin(each) for each in channels.tolist()])
         self._anomalies, self._scale = anomalies, np.array(details.scale)
@@ -42,6 +43,7 @@ class SubjectAlarms:
         decision = self._anomalies.decide(rows, evidence, watch)
         assert decision is not None
         seen: Any = Seen(**decision.fields)  # type: ignore[arg-type]
+        self.levels = evidence.levels[0]
         shift, course = np.abs(seen.shift), np.abs(seen.trend[:, 0])
         sizes = np.where(shift > 0, np.maximum(shift, course), np.abs(seen.residual)) / self._scale
 
@@ -53,7 +55,6 @@ class SubjectAlarms:
         owners, _ = repeat(tell_next, seen.told.any(), self._owners, seen.told, most=len(self._scale))
         still_on = ((owners[:, None] == owners) & decision.activity.on).any(axis=1)
         self._owners[:] = np.where(still_on, owners, _NONE)
-        self.levels = evidence.levels[0]
         self.unknown = np.zeros(len(self._scale), bool) if watch.unknown is None else watch.unknown[0]
 
     def on(self) -> Any:
@@ -87,8 +88,10 @@ class SubjectAlarms:
         if not len(self._counts):
             return chief.argmax(), chief
         own = np.where(chief, shifts, 0).sum()
-        moved = self.members[len(chief) :] & ~owned & (shifts * own > self._shares[:, None] * own * own)
-        fits = (moved & chief).any(axis=1) & (moved.sum(axis=1) >= self._counts)
+        free = self.members[len(chief) :] & ~owned
+        moved = free & (shifts * own > self._shares[:, None] * own * own)
+        involved = moved | (free & self._named[:, None] & (self.levels > RISING))
+        fits = (moved & chief).any(axis=1) & (involved.sum(axis=1) >= self._counts)
         return (
             np.where(fits.any(), len(chief) + fits.argmax(), chief.argmax()),
             np.where(fits.any(), moved[fits.argmax()], chief),

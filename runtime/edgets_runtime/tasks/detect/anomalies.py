@@ -23,7 +23,7 @@ from edgets_runtime.tasks.detect.details import Details
 from edgets_runtime.tasks.detect.explanation import explain
 from edgets_runtime.tasks.detect.isolation import Evidence
 from edgets_runtime.tasks.detect.rules import DetectRules
-from edgets_runtime.tasks.detect.subjects import Subjects
+from edgets_runtime.tasks.detect.subjects import RISING, Subjects
 
 KIND = "anomaly"
 
@@ -155,13 +155,13 @@ class Anomalies(ColumnEvents):
         if (decision := self.decide(rows, evidence, watch)) is None:
             return self.latched(rows)
         cells, activity, fields, peaked, voided = decision
-        for _, order, slot, time, whole in self.by_row(rows, cells, fields["told"], whole=True):
+        for row, order, slot, time, whole in self.by_row(rows, cells, fields["told"], whole=True):
             # The row's other cells are there only for another row's sake, and so depend on the batch.
             own = whole[fields["told"][whole] | (fields["age"][whole] > 0)]
-            seen = map(Seen, *(fields[name][own].tolist() for name in Seen._fields))
-            changes.add(
-                order, self._tell, slot, time, dict(zip(cells.columns[own].tolist(), seen, strict=True))
-            )
+            values = map(Seen, *(fields[name][own].tolist() for name in Seen._fields))
+            seen = dict(zip(cells.columns[own].tolist(), values, strict=True))
+            rising = (evidence.levels[row] > RISING).nonzero()[0].tolist()
+            changes.add(order, self._tell, slot, time, seen, rising)
         for marked, change in ((peaked, self._raise_peak), (voided, self._blame_sensor)):
             chosen = cells.rows[marked]
             entries = rows.order[chosen], rows.by.slots[chosen], cells.columns[marked], fields["peak"][marked]
@@ -252,7 +252,7 @@ class Anomalies(ColumnEvents):
         """By channel, the key of the open event that covers it."""
         return {column: key for key, event in self.open(slot) for column in self.columns_of(event)}
 
-    def _tell(self, slot: int, time: int, seen: dict[int, Seen]) -> None:
+    def _tell(self, slot: int, time: int, seen: dict[int, Seen], rising: list[int]) -> None:
         """Open or renew the events of the channels that have news in one row, the most affected first."""
         events, scale = self.events[slot], self._scale
         shifts = {channel: each.shift / scale[channel] for channel, each in seen.items() if each.shift}
@@ -260,7 +260,7 @@ class Anomalies(ColumnEvents):
         for chief in sorted(news, key=lambda channel: -abs(seen[channel].size) / scale[channel]):
             own, owners = seen[chief], self._owners(slot)
             key = owners.get(chief)
-            subject, channels = self._subjects.of(chief, shifts, owners)
+            subject, channels = self._subjects.of(chief, shifts, rising, owners)
             rest = [seen[each].growth for each in seen if each != chief and owners.get(each, "") == key]
             if key and own.worse and rest and max(rest) < WORSE / 2:
                 # One sensor of a part has run away from the rest, which is a second fault.

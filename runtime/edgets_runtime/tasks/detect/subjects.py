@@ -9,6 +9,7 @@ from edgets_runtime.tasks.detect.details import Part
 from edgets_runtime.tasks.detect.rules import DetectRules, T, by_number
 
 _TOGETHER = 0.5  # of one sensor's shift, by which another must have moved to be a part of the same fault
+RISING = 0.7  # a level, from which a second sensor makes a fault its named part's
 
 
 def quorum(part: Part) -> tuple[float, int]:
@@ -31,26 +32,25 @@ class Subjects:
         self._priorities, self._advice = by_name("priority", rules.priority), by_name("advice", rules.advice)
 
     def of(
-        self, chief: int, shifts: Mapping[int, float], taken: Collection[int] = ()
+        self, chief: int, shifts: Mapping[int, float], rising: Collection[int], taken: Collection[int]
     ) -> tuple[str, list[int]]:
         """The subject of a fault that `chief` has just shown, and its channels, the most affected first.
 
         That is the largest part that has moved with it, or else the sensor alone. Two sensors stand for a
-        part that a person named.
+        part that a person named, and they need not move alike: a blockage raises a pressure and cuts a flow.
 
         Args:
             shifts: Of the channels that have shifted, in standard deviations.
+            rising: The channels whose level is over `RISING`.
             taken: The channels that another alarm is about.
         """
         own = shifts.get(chief, 0.0)
         for part in self.parts:
             share, count = quorum(part)
-            moved = [
-                each
-                for each in part.channels
-                if each not in taken and shifts.get(each, 0) * own > share * own**2
-            ]
-            if chief in moved and len(moved) >= count:
+            free = [each for each in part.channels if each not in taken]
+            moved = [each for each in free if shifts.get(each, 0) * own > share * own**2]
+            involved = [each for each in free if each in moved or (part.named and each in rising)]
+            if chief in moved and len(involved) >= count:
                 return part.name, sorted(moved, key=lambda each: -abs(shifts[each]))
         return self._names[chief], [chief]
 
