@@ -19,7 +19,7 @@ _FINENESS = 1.03  # the ratio between thresholds that are tried
 
 @dataclass(frozen=True)
 class Budget:
-    """What a threshold must keep to. With both `allowed` and `rate`, the higher of their thresholds holds.
+    """What a threshold must keep to. Given `allowed` and `rate`, a detector keeps to both.
 
     Attributes:
         months: The history's length in units of 30 days, if it has times.

@@ -173,7 +173,7 @@ def test_the_highway_and_the_network_each_switch_off_wholly(tmp_path):
         (1500, {}, ["for an alarm budget of 1 in 30 days"]),
         (1500, {"false_alarm_rate": 0.02}, ["for a false-alarm rate of 0.02"]),
         (600, {"alarms_per_month": 3}, ["for an alarm budget of 3 in 30 days"]),
-        (600, {}, ["takes 60 days, and it has 25 d.", "for a false-alarm rate of 0.01"]),
+        (600, {}, ["takes 60 days, and it has 25 d.", "for a false-alarm rate of 0.01. The"]),
     ],
 )
 def test_the_budget_applies_if_the_history_is_long_enough(tmp_path, caplog, rows, settings, words):
@@ -193,6 +193,14 @@ def test_the_threshold_has_twice_the_odds_that_keep_to_the_budget(caplog):
     assert [threshold(allowed) for allowed in (4, 2, 1)] == pytest.approx([0.7, 8 / 9, 18 / 19], abs=0.004)
     assert "finds only large changes" not in caplog.text
     assert (threshold(0.5), "finds only large changes" in caplog.text) == (0.99, True)
+
+
+def test_unlabelled_changes_in_a_short_history_do_not_raise_the_threshold():
+    chances = np.zeros((1000, 1))
+    for start in range(50, 800, 100):
+        chances[start : start + 10] = 0.98
+    short = Budget(per_month=1, months=0.01, allowed=2, rate=0.01)
+    assert choose_threshold(chances, np.arange(1000) >= 800, short, 8) == 0.7
 
 
 def test_labelled_changes_and_outages_do_not_count_against_the_budget():

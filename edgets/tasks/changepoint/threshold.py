@@ -1,5 +1,6 @@
 """The probability over which a change is announced."""
 
+import dataclasses
 import logging
 
 import numpy as np
@@ -39,11 +40,15 @@ def choose_threshold(chances: Floats, held_out: Flags, budget: Budget, reach: in
     def events(threshold: float) -> int:
         return len(estimate_events(highest, threshold))
 
-    threshold = 0.0 if budget.rate is None else _by_rate(chances, held_out, budget.rate, reach)
-    if budget.allowed is not None:
+    if budget.rate is not None:
+        # A short history is not held to a count of events too: a few unlabelled changes would blind it.
+        budget = dataclasses.replace(budget, allowed=None)
+        threshold = _by_rate(chances, held_out, budget.rate, reach)
+    else:
+        assert budget.allowed is not None
         least, most = (each / (1 - each) / _MARGIN for each in (_LEAST, _MOST))
         odds = _MARGIN * lowest_within(budget.allowed, lambda odds: events(odds / (1 + odds)), least, most)
-        threshold = max(threshold, round(odds / (1 + odds), 4))
+        threshold = round(odds / (1 + odds), 4)
         if threshold == _MOST:
             log.warning(
                 "The alarm budget asks for the highest threshold, which finds only large changes. If the "
