@@ -56,11 +56,9 @@ def _figures(name: str, model: str, answers: Sequence[tuple[str | None, ...]]) -
     """Each answer is the true label, or None for a fault that is new, and then what each method said."""
     known, new = ([each for each in answers if bool(each[0]) == seen] for seen in (True, False))
     for column, method in enumerate(("similar alarms", "proto"), 1):
-        right, silent = (
-            np.mean([each[column] == own for each in known for own in [each[0] if wanted else None]])
-            for wanted in (True, False)
-        )
-        result = f"{right:.0%} right, {1 - right - silent:.0%} wrong, of {len(known)}"
+        right = np.mean([each[column] == each[0] for each in known])
+        wrong = np.mean([each[column] not in (each[0], None) for each in known])
+        result = f"{right:.0%} right, {wrong:.0%} wrong, of {len(known)}"
         if new:
             result += f"; {sum(bool(each[column]) for each in new)} of {len(new)} new faults get an old name"
         yield name, f"{model}, {method}", result
