@@ -22,13 +22,15 @@ from edgets_runtime.tables.table import Table
 STREAMS, WINDOW, SCAN = 1000, 32, 256
 ROUNDS, SECONDS = 5, 2.0
 PEER_BATCHES = (32, 128, 512)
+# MLServer leaves the versions of these two open, and pip fails whenever their newest releases differ.
+PEER_PINS = ("opentelemetry-instrumentation-fastapi==0.65b0", "opentelemetry-instrumentation-grpc==0.65b0")
 
 Sample = tuple[int, int, int]  # its stream, its time, and its row of readings
 
 
 def run(options: Options) -> Iterator[Figure]:
     ours = _servers.install("cpu", "--constraint", "constraints.txt", ".[cpu]")
-    theirs = _servers.install("mlserver", "mlserver==1.7.1", "onnxruntime")
+    theirs = _servers.install("mlserver", "mlserver==1.7.1", "onnxruntime", *PEER_PINS)
     yield _pair("Install, MiB", _servers.size_mib(ours), _servers.size_mib(theirs))
 
     with tempfile.TemporaryDirectory() as name:
