@@ -41,9 +41,9 @@ def choose_threshold(chances: Floats, held_out: Flags, budget: Budget, reach: in
         return len(estimate_events(highest, threshold))
 
     if budget.rate is not None:
+        threshold = _by_rate(chances, held_out, budget.rate, reach)
         # A short history is not held to a count of events too: a few unlabelled changes would blind it.
         budget = dataclasses.replace(budget, allowed=None)
-        threshold = _by_rate(chances, held_out, budget.rate, reach)
     else:
         assert budget.allowed is not None
         least, most = (each / (1 - each) / _MARGIN for each in (_LEAST, _MOST))
